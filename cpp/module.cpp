@@ -1,0 +1,10 @@
+// The private extension hpc_mcgms._core. NumPy arrays are all that crosses.
+#include <nanobind/nanobind.h>
+
+void bind_frontal(nanobind::module_&);
+void bind_particles(nanobind::module_&);
+
+NB_MODULE(_core, m) {
+  bind_frontal(m);
+  bind_particles(m);
+}

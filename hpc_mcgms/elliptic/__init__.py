@@ -1,0 +1,1 @@
+"""The multiscale method for -div(kappa grad u) = f."""

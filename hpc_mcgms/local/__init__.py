@@ -1,0 +1,1 @@
+"""Block condensation and constrained solvers."""

@@ -1,0 +1,1 @@
+"""Distributed meshes, coarse blocks and their ownership."""

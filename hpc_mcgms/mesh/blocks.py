@@ -1,0 +1,118 @@
+"""The coarse grid, and which rank owns each of its blocks."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import product
+
+import numpy as np
+from mpi4py import MPI
+
+from hpc_mcgms.errors import InputError
+from hpc_mcgms.mesh.mesh import Mesh
+
+MOST_BLOCKS = 2**24
+
+
+@dataclass
+class CoarseGrid:
+    """A tensor-product grid of blocks, known to every rank. Blocks and nodes count x fastest.
+
+    Attributes:
+        lines: For each axis, the ascending coordinates of its grid lines.
+        owner: (blocks,) the rank of each block, or -1 for a block with no cells.
+    """
+
+    lines: list[np.ndarray]
+    owner: np.ndarray
+
+    @classmethod
+    def uniform(cls, bounds: np.ndarray, blocks: Sequence[int]) -> "CoarseGrid":
+        """Equal blocks between (2, d) corners, all on rank 0."""
+        if len(blocks) != bounds.shape[1]:
+            raise InputError(
+                f"coarse.blocks = {list(blocks)} does not fit a {bounds.shape[1]}D mesh. "
+                "Give one count for each axis."
+            )
+        if np.prod(blocks, dtype=float) > MOST_BLOCKS:
+            raise InputError(f"coarse.blocks = {list(blocks)}: use at most {MOST_BLOCKS} blocks.")
+        lines = [np.linspace(*ends, n + 1) for ends, n in zip(bounds.T, blocks, strict=True)]
+        return cls(lines, np.zeros(np.prod(blocks), np.int32))
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """Blocks along x, y(, z)."""
+        return tuple(len(line) - 1 for line in self.lines)
+
+    @property
+    def node_shape(self) -> tuple[int, ...]:
+        """Nodes along x, y(, z)."""
+        return tuple(len(line) for line in self.lines)
+
+    def index(self, blocks: np.ndarray | int) -> np.ndarray:
+        """(..., d) the position of blocks along each axis."""
+        return np.stack(np.unravel_index(blocks, self.shape, order="F"), axis=-1)
+
+    def bounds(self, blocks: np.ndarray | int) -> np.ndarray:
+        """(..., 2, d) the lower and upper corners of blocks."""
+        ends = self.index(blocks)[..., None, :] + np.arange(2)[:, None]
+        return np.stack([line[ends[..., a]] for a, line in enumerate(self.lines)], axis=-1)
+
+    def corners(self, blocks: np.ndarray | int) -> np.ndarray:
+        """(..., 2^d) the nodes of blocks, x fastest."""
+        steps = np.array(list(product((0, 1), repeat=len(self.lines))))[:, ::-1]
+        nodes = np.moveaxis(self.index(blocks)[..., None, :] + steps, -1, 0)
+        return np.ravel_multi_index(tuple(nodes), self.node_shape, order="F")
+
+    def locate(self, x: np.ndarray) -> np.ndarray:
+        """The block of each of (m, d) points; the nearest one for a point outside."""
+        block = np.zeros(len(x), np.int64)
+        for axis in reversed(range(len(self.lines))):
+            block *= self.shape[axis]
+            block += np.searchsorted(self.lines[axis][1:-1], x[:, axis], side="right")
+        return block
+
+
+def default_blocks(bounds: np.ndarray, cells: int) -> tuple[int, ...]:
+    """Near-cubic blocks of about 32² or 8³ cells; on a small 2D mesh, 8 x 8 smaller ones."""
+    extent = np.ptp(bounds, axis=0)
+    per_block = np.clip(cells / 64, 64, 1024) if len(extent) == 2 else 512
+    side = (np.prod(extent) * per_block / cells) ** (1 / len(extent))
+    return tuple(int(n) for n in np.maximum(1, np.rint(extent / side)))
+
+
+def balance(grid: CoarseGrid, cost: np.ndarray, ranks: int) -> np.ndarray:
+    """Owners of compact sets of blocks with near-equal cost, by recursive bisection.
+
+    Blocks of no cost get -1.
+    """
+    owner = np.full(len(cost), -1, np.int32)
+    pending = [(np.flatnonzero(cost > 0), 0, ranks)]
+    while pending:
+        blocks, first, count = pending.pop()
+        if count == 1 or len(blocks) <= 1:
+            owner[blocks] = first
+            continue
+        index = grid.index(blocks)
+        axis = index.shape[1] - 1 - np.argmax(np.ptp(index, axis=0)[::-1])
+        blocks = blocks[np.argsort(index[:, axis], kind="stable")]
+        total, half = np.cumsum(cost[blocks]), count // 2
+        cut = 1 + np.argmin(abs(total[:-1] - total[-1] * half / count))
+        pending += [(blocks[:cut], first, half), (blocks[cut:], first + half, count - half)]
+    return owner
+
+
+def partition(mesh: Mesh, grid: CoarseGrid, cost: np.ndarray | None = None) -> Mesh:
+    """Give cells to blocks by centroid, and blocks to ranks. Collective.
+
+    Sets ``grid.owner``, and ``cell_data["block"]`` of the mesh that it returns.
+
+    Args:
+        mesh: A mesh in any partition.
+        grid: The coarse grid.
+        cost: (m,) positive cost of each cell; 1 by default.
+    """
+    block = mesh.cell_data["block"] = grid.locate(mesh.centroids)
+    total = np.bincount(block, cost, minlength=len(grid.owner)).astype(float)
+    mesh.comm.Allreduce(MPI.IN_PLACE, total)
+    grid.owner = balance(grid, total, mesh.comm.size)
+    return mesh.migrate(grid.owner[block])

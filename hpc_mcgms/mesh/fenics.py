@@ -1,0 +1,127 @@
+"""Meshes and functions, to and from DOLFINx."""
+
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+
+import hpc_mcgms.petsc  # noqa: F401
+from hpc_mcgms.errors import InputError
+from hpc_mcgms.mesh.connectivity import exterior_bits
+from hpc_mcgms.mesh.mesh import FACETS, Group, Mesh
+from hpc_mcgms.parallel import fetch
+
+# isort: split
+import basix.ufl
+import dolfinx
+import ufl
+
+
+class Twin:
+    """The DOLFINx copy of a ``Mesh``, with each cell on the same rank. Collective.
+
+    Attributes:
+        domain: The DOLFINx mesh.
+        cell: For each of its cells, the index of that cell in the ``Mesh``.
+        vertex: For each of its geometry nodes, the index of that point in the ``Mesh``.
+    """
+
+    def __init__(self, mesh: Mesh) -> None:
+        comm = mesh.comm
+        number = mesh.shared.numbering()
+        element = basix.ufl.element("Lagrange", mesh.cell_type, 1, shape=(mesh.dim,))
+
+        def stay(*_: Any) -> Any:
+            return dolfinx.graph.adjacencylist(
+                np.full((len(mesh.cells), 1), comm.rank, np.int32)
+            )._cpp_object
+
+        self.domain = dolfinx.mesh.create_mesh(
+            comm, number[mesh.cells], ufl.Mesh(element), mesh.points[mesh.shared.owned], stay
+        )
+        self.cell = self.domain.topology.original_cell_index - (comm.exscan(len(mesh.cells)) or 0)
+        order = np.argsort(number)
+        self.vertex = order[
+            np.searchsorted(number[order], self.domain.geometry.input_global_indices)
+        ]
+
+    def vertex_of_dof(self, V: Any) -> np.ndarray:
+        """The ``Mesh`` point of each local degree of freedom of a linear Lagrange space."""
+        return self.vertex[node_of_dof(V)]
+
+
+def node_of_dof(V: Any) -> np.ndarray:
+    """The geometry node of each local degree of freedom of a linear Lagrange space."""
+    index_map, nodes = V.dofmap.index_map, V.mesh.geometry.dofmaps[0]
+    if V.dofmap.list.shape != nodes.shape or V.dofmap.index_map_bs != 1:
+        raise InputError("This needs a scalar Lagrange space of degree 1.")
+    node = np.empty(index_map.size_local + index_map.num_ghosts, np.int64)
+    node[V.dofmap.list] = nodes
+    return node
+
+
+def from_dolfinx(domain: Any, cell_tags: Any = None, facet_tags: Any = None) -> Mesh:
+    """A user's DOLFINx mesh, with its tags as numbered groups. Collective.
+
+    Global ids are DOLFINx's ``input_global_indices`` and ``original_cell_index``.
+    """
+    comm, topology, d = domain.comm, domain.topology, domain.topology.dim
+    cell_type, nodes = topology.cell_type.name, domain.geometry.dofmaps[0]
+    x = domain.geometry.x
+    flat = not comm.allreduce(bool(np.any(x[:, d:])), op=MPI.LOR)
+    if cell_type not in FACETS or nodes.shape[1] != FACETS[cell_type].max() + 1 or not flat:
+        raise InputError(
+            f"This DOLFINx mesh of {cell_type} cells is curved or of another kind. Use straight "
+            "triangles or quadrilaterals in the plane z = 0, or tetrahedra or hexahedra."
+        )
+    owned = topology.index_map(d).size_local
+    cell_ids = np.asarray(topology.original_cell_index[:owned], np.int64)
+    order = np.argsort(cell_ids)
+    corners = np.asarray(domain.geometry.input_global_indices, np.int64)[nodes[order]]
+    ids, first, cells = np.unique(corners, return_index=True, return_inverse=True)
+    points = x[nodes[order].ravel()[first], :d]
+    low = np.min(comm.allgather(points.min(axis=0, initial=np.inf)), axis=0)
+    high = np.max(comm.allgather(points.max(axis=0, initial=-np.inf)), axis=0)
+    mesh = Mesh(
+        comm,
+        cell_type,
+        points,
+        ids,
+        cells.reshape(corners.shape).astype(np.int32),
+        cell_ids[order],
+        exterior_bits(comm, cell_type, corners),
+        np.array([low, high]),
+    )
+    if cell_tags is not None:
+        mesh.regions = [
+            Group(None, n, np.isin(order, cell_tags.find(n))) for n in _numbers(cell_tags, comm)
+        ]
+    if facet_tags is not None:
+        topology.create_connectivity(d, d - 1)
+        facets = topology.connectivity(d, d - 1).array.reshape(-1, len(FACETS[cell_type]))[order]
+        for n in _numbers(facet_tags, comm):
+            bits = np.packbits(np.isin(facets, facet_tags.find(n)), axis=1, bitorder="little")
+            mesh.boundaries.append(Group(None, n, bits[:, 0]))
+    return mesh
+
+
+def _numbers(tags: Any, comm: MPI.Comm) -> list[int]:
+    return np.unique(np.concatenate(comm.allgather(np.unique(tags.values)))).tolist()
+
+
+def cell_values(function: Any, mesh: Mesh) -> np.ndarray:
+    """A function's mean nodal value in each cell of its ``from_dolfinx`` mesh. Collective."""
+    V = function.function_space
+    topology, size = V.mesh.topology, V.dofmap.index_map_bs
+    owned = topology.index_map(topology.dim).size_local
+    function.x.scatter_forward()
+    values = function.x.array.reshape(-1, size)[V.dofmap.list[:owned]].mean(axis=1)
+    ids = np.asarray(topology.original_cell_index[:owned], np.int64)
+    return fetch(mesh.comm, ids, values[:, 0] if size == 1 else values, mesh.cell_ids)
+
+
+def assign(function: Any, mesh: Mesh, values: np.ndarray) -> None:
+    """Set a linear DOLFINx function from (n,) values on its ``from_dolfinx`` mesh. Collective."""
+    V = function.function_space
+    wanted = np.asarray(V.mesh.geometry.input_global_indices, np.int64)[node_of_dof(V)]
+    function.x.array[:] = fetch(mesh.comm, mesh.point_ids, values, wanted)

@@ -1,0 +1,217 @@
+"""One rank's share of a fine mesh, as plain arrays."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+from mpi4py import MPI
+
+from hpc_mcgms.errors import InputError
+from hpc_mcgms.parallel import Route, SharedIndex
+
+FACETS = {
+    "triangle": np.array([[1, 2], [0, 2], [0, 1]]),
+    "quadrilateral": np.array([[0, 1], [0, 2], [1, 3], [2, 3]]),
+    "tetrahedron": np.array([[1, 2, 3], [0, 2, 3], [0, 1, 3], [0, 1, 2]]),
+    "hexahedron": np.array(
+        [[0, 1, 2, 3], [0, 1, 4, 5], [0, 2, 4, 6], [1, 3, 5, 7], [2, 3, 6, 7], [4, 5, 6, 7]]
+    ),
+}
+"""The vertices of each facet of a cell, in DOLFINx's order."""
+
+SIDES = {
+    2: {"left": (0, 0), "right": (0, 1), "bottom": (1, 0), "top": (1, 1)},
+    3: {"left": (0, 0), "right": (0, 1), "front": (1, 0), "back": (1, 1)}
+    | {"bottom": (2, 0), "top": (2, 1)},
+}
+"""Axis and end of each side of the bounding box, by dimension."""
+
+
+class Group(NamedTuple):
+    """A physical group. Groups may overlap, and every rank lists the same ones.
+
+    Attributes:
+        name: Its name, if it has one.
+        number: Its number, if it has one.
+        members: (m,) for a region, a mask of cells; for a boundary, uint8 with bit ``f`` set where
+            facet ``f`` of the cell belongs to it.
+    """
+
+    name: str | None
+    number: int | None
+    members: np.ndarray
+
+    @property
+    def label(self) -> str:
+        """The name, or else the number."""
+        return self.name or str(self.number)
+
+
+@dataclass
+class Mesh:
+    """Cells of one type. Each is on exactly one rank, together with its vertices.
+
+    Global ids are non-negative, do not depend on the number of ranks, and may have gaps.
+
+    Attributes:
+        comm: The ranks that the mesh is spread over. A rank may have no cells.
+        cell_type: A key of ``FACETS``.
+        points: (n, d) coordinates; d is 2 or 3.
+        point_ids: (n,) int64 global ids, ascending.
+        cells: (m, k) int32 indices into ``points``, in DOLFINx's (tensor product) vertex order.
+        cell_ids: (m,) int64 global ids, ascending.
+        exterior: (m,) uint8; bit ``f`` is set where facet ``f`` is on the domain's boundary.
+        bounds: (2, d) the lower and upper corner of the whole domain.
+        cell_data: Arrays (m, ...) that follow their cells.
+        regions: Physical groups of cells.
+        boundaries: Physical groups of facets.
+        lattice: For cells cut from a ``Box``, its cells along x, y(, z).
+        rim: (n,) a mask that holds at least the vertices that other ranks have too, if known.
+    """
+
+    comm: MPI.Comm
+    cell_type: str
+    points: np.ndarray
+    point_ids: np.ndarray
+    cells: np.ndarray
+    cell_ids: np.ndarray
+    exterior: np.ndarray
+    bounds: np.ndarray
+    cell_data: dict[str, np.ndarray] = field(default_factory=dict)
+    regions: list[Group] = field(default_factory=list)
+    boundaries: list[Group] = field(default_factory=list)
+    lattice: tuple[int, ...] | None = None
+    rim: np.ndarray | None = None
+
+    @property
+    def dim(self) -> int:
+        """2 or 3."""
+        return self.points.shape[1]
+
+    @cached_property
+    def centroids(self) -> np.ndarray:
+        """(m, d) the mean of each cell's vertices."""
+        return sum(self.points.take(corner, axis=0) for corner in self.cells.T) / len(self.cells.T)
+
+    @cached_property
+    def shared(self) -> SharedIndex:
+        """The copies of this rank's vertices on other ranks. Collective on first use."""
+        return SharedIndex(self.comm, self.point_ids, self.rim)
+
+    def region(self, key: str | int) -> np.ndarray:
+        """The (m,) mask of the region with this name or number."""
+        group = _find(self.regions, key)
+        if group is None:
+            raise _unknown("region", key, self.regions, [])
+        return group.members
+
+    def boundary(self, key: str | int) -> np.ndarray:
+        """The (m,) facet bits of a physical boundary, a side, ``perforations`` or ``all``.
+
+        Sides are those of the bounding box. ``perforations`` is the rest of the boundary.
+        """
+        group, word, sides = _find(self.boundaries, key), str(key).lower(), SIDES[self.dim]
+        if group is not None:
+            return group.members
+        if word == "all":
+            return self.exterior
+        if word == "perforations":
+            return self.exterior & ~self.on_sides(*sides)
+        if word in sides:
+            return self.on_sides(word)
+        raise _unknown("boundary", key, self.boundaries, ["all", *sides, "perforations"])
+
+    def on_sides(self, *sides: str) -> np.ndarray:
+        """The (m,) facet bits of the exterior facets on these sides of the bounding box."""
+        cell, facet = self.facets(self.exterior)
+        x = self.points[self.facet_vertices(cell, facet)]
+        slack = 1e-7 * np.ptp(self.bounds, axis=0)
+        hit = np.zeros(len(cell), bool)
+        for axis, end in (SIDES[self.dim][side] for side in sides):
+            hit |= (abs(x[:, :, axis] - self.bounds[end, axis]) <= slack[axis]).all(axis=1)
+        return self.facet_bits(cell[hit], facet[hit])
+
+    def facets(self, bits: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The cell and the local number of each facet in (m,) facet bits."""
+        cells = np.flatnonzero(bits)
+        which, facet = np.nonzero(np.unpackbits(bits[cells, None], axis=1, bitorder="little"))
+        return cells[which], facet
+
+    def facet_bits(self, cell: np.ndarray, facet: np.ndarray) -> np.ndarray:
+        """The inverse of ``facets``."""
+        bits = np.zeros(len(self.cells), np.uint8)
+        np.bitwise_or.at(bits, cell, (1 << facet).astype(np.uint8))
+        return bits
+
+    def facet_vertices(self, cell: np.ndarray, facet: np.ndarray) -> np.ndarray:
+        """(f, vertices of a facet) indices into ``points``."""
+        return self.cells[cell[:, None], FACETS[self.cell_type][facet]]
+
+    def vertices_on(self, bits: np.ndarray) -> np.ndarray:
+        """The (n,) mask of vertices of these facets, on whichever rank they are. Collective."""
+        mask = np.zeros(len(self.points), bool)
+        mask[self.facet_vertices(*self.facets(bits))] = True
+        return self.shared.max(mask)
+
+    def subset(self, keep: np.ndarray) -> "Mesh":
+        """The cells in an (m,) mask. ``exterior`` and ``bounds`` stay those of the whole mesh."""
+        used = np.zeros(len(self.points), bool)
+        used[self.cells[keep]] = True
+        return replace(
+            self,
+            points=self.points[used],
+            point_ids=self.point_ids[used],
+            cells=(np.cumsum(used, dtype=np.int32) - 1)[self.cells[keep]],
+            rim=None if self.rim is None else self.rim[used],
+            **self._by_cell(lambda array: array[keep]),
+        )
+
+    def migrate(self, dest: np.ndarray) -> "Mesh":
+        """Move each cell, with all its data, to the rank ``dest[cell]``. Collective."""
+        if not self.comm.allreduce(bool((dest != self.comm.rank).any()), op=MPI.LOR):
+            return self
+        route = Route(self.comm, dest)
+        order = np.argsort(route.forward(self.cell_ids), kind="stable")
+        n = max(len(self.points), 1)
+        ranks, vertices = np.divmod(np.unique(dest.astype(np.int64)[:, None] * n + self.cells), n)
+        to_vertices = Route(self.comm, ranks)
+        ids, first = np.unique(to_vertices.forward(self.point_ids[vertices]), return_index=True)
+        cells = np.searchsorted(ids, route.forward(self.point_ids[self.cells])[order])
+        return replace(
+            self,
+            points=to_vertices.forward(self.points[vertices])[first],
+            point_ids=ids,
+            cells=cells.astype(np.int32),
+            rim=None,
+            **self._by_cell(lambda array: route.forward(array)[order]),
+        )
+
+    def _by_cell(self, move: Callable[[np.ndarray], np.ndarray]) -> dict[str, Any]:
+        return {
+            "cell_ids": move(self.cell_ids),
+            "exterior": move(self.exterior),
+            "cell_data": {name: move(self.cell_data[name]) for name in sorted(self.cell_data)},
+            "regions": [g._replace(members=move(g.members)) for g in self.regions],
+            "boundaries": [g._replace(members=move(g.members)) for g in self.boundaries],
+        }
+
+
+def _find(groups: list[Group], key: str | int) -> Group | None:
+    """The group with this exact name, else this number, else this name in another letter case."""
+    text = str(key)
+    matches = (
+        [g for g in groups if g.name == text]
+        or [g for g in groups if str(g.number) == text]
+        or [g for g in groups if (g.name or "").casefold() == text.casefold()]
+    )
+    return matches[0] if len(matches) == 1 else None
+
+
+def _unknown(kind: str, key: str | int, groups: list[Group], built_in: list[str]) -> InputError:
+    known = built_in + [
+        f"{g.name} ({g.number})" if g.name and g.number is not None else g.label for g in groups
+    ]
+    remedy = f"Use one of: {', '.join(known)}." if known else "It has no physical groups of cells."
+    return InputError(f"The mesh has no {kind} '{key}'. {remedy}")

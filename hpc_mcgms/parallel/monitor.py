@@ -1,0 +1,69 @@
+"""Timers, memory and progress."""
+
+import logging
+import resource
+import sys
+import time
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from typing import TypeVar
+
+from mpi4py import MPI
+
+T = TypeVar("T")
+
+log = logging.getLogger("hpc_mcgms")
+"""The command shows rank 0's records only, so any rank may log what all ranks know."""
+
+
+class Timers:
+    """Wall time by phase on this rank. A phase inside another counts for both."""
+
+    def __init__(self) -> None:
+        self._start = time.perf_counter()
+        self.seconds: dict[str, float] = {}
+
+    @contextmanager
+    def __call__(self, phase: str) -> Iterator[None]:
+        """Add the body's duration to a phase."""
+        start = time.perf_counter()
+        try:
+            yield
+        finally:
+            self.seconds[phase] = self.seconds.get(phase, 0.0) + time.perf_counter() - start
+
+    def by_rank(self, comm: MPI.Comm) -> dict[str, list[float]]:
+        """Every rank's seconds in each phase, and in ``total``. Collective."""
+        ranks = comm.allgather(self.seconds | {"total": time.perf_counter() - self._start})
+        phases = dict.fromkeys(phase for seconds in ranks for phase in seconds)
+        return {phase: [seconds.get(phase, 0.0) for seconds in ranks] for phase in phases}
+
+
+def peak_memory_mb() -> float:
+    """The largest resident memory that this process has had."""
+    unit = 1 if sys.platform == "darwin" else 1024
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 2**20
+
+
+def progress(items: Iterable[T], what: str, total: int | None = None) -> Iterator[T]:
+    """Iterate; once that has taken a while, show a bar on a terminal or plain lines in a log."""
+    if total is None and hasattr(items, "__len__"):
+        total = len(items)  # type: ignore[arg-type]
+    terminal = sys.stderr.isatty()
+    due, bar = time.monotonic() + 2, None
+    try:
+        for done, item in enumerate(items, 1):
+            yield item
+            if bar is not None:
+                bar.update()
+            elif time.monotonic() > due and log.isEnabledFor(logging.INFO):
+                if terminal:
+                    from tqdm import tqdm
+
+                    bar = tqdm(desc=what, total=total, initial=done, leave=False)
+                else:
+                    log.info("%s: %d%s", what, done, f" of {total}" if total else "")
+                    due = time.monotonic() + 15
+    finally:
+        if bar is not None:
+            bar.close()

@@ -1,0 +1,73 @@
+"""Entities, such as vertices, that several ranks hold copies of."""
+
+import numpy as np
+from mpi4py import MPI
+
+from hpc_mcgms.parallel.routing import Route, range_owner
+
+
+class SharedIndex:
+    """Combines values over all ranks' copies of each global id. Collective.
+
+    The lowest rank that holds an id owns it. After set-up, only ranks that share ids communicate.
+
+    Attributes:
+        owned: (n,) whether this rank owns each id.
+    """
+
+    def __init__(self, comm: MPI.Comm, ids: np.ndarray, maybe: np.ndarray | None = None) -> None:
+        """Find the copies.
+
+        Args:
+            comm: The communicator.
+            ids: (n,) non-negative global ids, distinct on each rank.
+            maybe: (n,) mask that holds at least the shared ids, to save work.
+        """
+        self.comm = comm
+        asked = np.arange(len(ids)) if maybe is None else np.flatnonzero(maybe)
+        if comm.size == 1:
+            asked = asked[:0]
+        route = Route(comm, range_owner(comm, ids[asked])[0])
+        _, first, inverse = np.unique(
+            route.forward(ids[asked]), return_index=True, return_inverse=True
+        )
+        home = np.column_stack([route.sources, route.forward(asked)])[first][inverse]
+        owner, place = route.backward(home).T
+        ghost = owner != comm.rank
+        self._ghosts = asked[ghost]
+        self._route = Route(comm, owner[ghost])
+        self._targets = self._route.forward(place[ghost])
+        self.owned = np.ones(len(ids), bool)
+        self.owned[self._ghosts] = False
+
+    def reduce(self, values: np.ndarray, op: np.ufunc) -> np.ndarray:
+        """Combine (n, ...) values with a ufunc; every copy gets the result. Collective."""
+        result = np.array(values)
+        op.at(result, self._targets, self._route.forward(result[self._ghosts]))
+        result[self._ghosts] = self._route.backward(result[self._targets])
+        return result
+
+    def sum(self, values: np.ndarray) -> np.ndarray:
+        """The sum over copies. Collective."""
+        return self.reduce(values, np.add)
+
+    def min(self, values: np.ndarray) -> np.ndarray:
+        """The least value over copies. Collective."""
+        return self.reduce(values, np.minimum)
+
+    def max(self, values: np.ndarray) -> np.ndarray:
+        """The greatest value over copies, which for masks is "any". Collective."""
+        return self.reduce(values, np.maximum)
+
+    def numbering(self) -> np.ndarray:
+        """Numbers 0, 1, ... that run through rank 0's owned ids, then rank 1's. Collective."""
+        start = self.comm.exscan(int(self.owned.sum())) or 0
+        return self.max(np.where(self.owned, start + np.cumsum(self.owned) - 1, -1))
+
+
+def compress(comm: MPI.Comm, ids: np.ndarray) -> tuple[np.ndarray, int]:
+    """Each id's place among all ranks' distinct ids, in order, and their count. Collective."""
+    route = Route(comm, range_owner(comm, ids)[0])
+    distinct, inverse = np.unique(route.forward(ids), return_inverse=True)
+    start = comm.exscan(len(distinct)) or 0
+    return route.backward(start + inverse), comm.allreduce(len(distinct))

@@ -1,0 +1,1 @@
+"""Summaries, fields, checkpoints and plots."""
