@@ -15,6 +15,8 @@ _EXPORTS = {
     "OutputError": "errors",
     "SolverError": "errors",
     "load_case": "case",
+    "Model": "elliptic.api",
+    "Solution": "elliptic.solution",
     "Result": "results.folder",
     "run": "driver",
 }

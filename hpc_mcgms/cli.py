@@ -23,6 +23,8 @@ from hpc_mcgms.errors import InputError, McgmsError
 
 VERBS = {
     "run": "solve a case",
+    "basis": "build an elliptic case's basis, or update one, and store it",
+    "query": "solve a batch of sources and boundary values with one basis",
     "example": "list the examples, or write one's case and files to a folder",
 }
 

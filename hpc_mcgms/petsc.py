@@ -1,10 +1,14 @@
 """PETSc, imported in the order that its wheel needs, and solves that check their convergence."""
 
-from collections.abc import Mapping
-from contextlib import suppress
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
 from typing import Any
 
-from hpc_mcgms.errors import McgmsError, SolverError
+import numpy as np
+from mpi4py import MPI
+
+from hpc_mcgms.errors import InputError, McgmsError, SolverError
 
 with suppress(ModuleNotFoundError):  # Absent where the site brings its own DOLFINx.
     import dolfinx_solver  # noqa: F401
@@ -17,7 +21,14 @@ except ModuleNotFoundError as error:
         "installs it; elsewhere install DOLFINx 0.11 first (see docs/clusters.md)."
     ) from error
 
-__all__ = ["PETSc", "checked_solve", "configure"]
+__all__ = ["CHOLESKY", "PETSc", "assemble", "checked_solve", "configure", "configured"]
+
+CHOLESKY: dict[str, object] = {
+    "ksp_type": "preonly",
+    "pc_type": "cholesky",
+    "pc_factor_mat_solver_type": "mumps",
+}
+"""The options of a parallel direct solver for symmetric matrices."""
 
 
 def configure(solver: Any, prefix: str, defaults: Mapping[str, object]) -> None:
@@ -27,7 +38,46 @@ def configure(solver: Any, prefix: str, defaults: Mapping[str, object]) -> None:
         if not options.hasName(key):
             options.setValue(key, value)
     solver.setOptionsPrefix(prefix)
-    solver.setFromOptions()
+    try:
+        solver.setFromOptions()
+    except PETSc.Error as error:
+        raise InputError(f"PETSc refused a -{prefix} option: {_cause(error)}.") from error
+
+
+def _cause(error: Exception) -> str:
+    return re.sub(r"^\[\d+\] ", "", str(error).strip().splitlines()[-1]).rstrip(".")
+
+
+@contextmanager
+def configured(solver: Any, prefix: str, defaults: Mapping[str, object]) -> Iterator[None]:
+    """``configure``, with defaults that end with the body, so that a later solver may differ."""
+    options = PETSc.Options(prefix)
+    ours = [key for key in defaults if not options.hasName(key)]
+    try:
+        configure(solver, prefix, defaults)
+        yield
+    finally:
+        for key in ours:
+            options.delValue(key)
+
+
+def assemble(
+    comm: MPI.Comm, owned: int, dofs: Sequence[np.ndarray], matrices: Sequence[np.ndarray]
+) -> Any:
+    """The distributed sum of dense symmetric matrices on global unknowns. Collective.
+
+    This rank owns ``owned`` rows. Negative unknowns are left out.
+    """
+    A = PETSc.Mat().createAIJ(((owned, None), (owned, None)), comm=comm)
+    unknowns = [np.zeros(0, PETSc.IntType), *(d.astype(PETSc.IntType) for d in dofs)]
+    A.setPreallocationCOO(
+        np.concatenate([d.repeat(len(d)) for d in unknowns]),
+        np.concatenate([np.tile(d, len(d)) for d in unknowns]),
+    )
+    A.setValuesCOO(np.concatenate([np.zeros(0), *(matrix.ravel() for matrix in matrices)]))
+    A.setOption(PETSc.Mat.Option.SYMMETRIC, True)
+    A.setOption(PETSc.Mat.Option.SYMMETRY_ETERNAL, True)
+    return A
 
 
 def checked_solve(ksp: Any, b: Any, x: Any, what: str) -> None:
@@ -40,8 +90,8 @@ def checked_solve(ksp: Any, b: Any, x: Any, what: str) -> None:
     try:
         (ksp.matSolve if isinstance(b, PETSc.Mat) else ksp.solve)(b, x)
     except PETSc.Error as error:
-        cause = str(error).strip().splitlines()[-1].removeprefix("[0] ")
-        raise SolverError(f"The {what} failed: {cause}. Check the -{prefix} options.") from error
+        message = f"The {what} failed: {_cause(error)}. Check the -{prefix} options."
+        raise SolverError(message) from error
     reason = ksp.getConvergedReason()
     if reason < 0:
         names = {v: k for k, v in vars(PETSc.KSP.ConvergedReason).items() if k.isupper()}

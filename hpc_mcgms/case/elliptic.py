@@ -4,7 +4,14 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, NonNegativeInt, PositiveInt, model_validator
 
-from hpc_mcgms.case.common import CellValues, CoarseSection, MeshSection, Positive, Section
+from hpc_mcgms.case.common import (
+    CasePath,
+    CellValues,
+    CoarseSection,
+    MeshSection,
+    Positive,
+    Section,
+)
 
 
 class PointSource(Section):
@@ -51,6 +58,7 @@ class Basis(Section):
     enrich: bool = True
     tolerance: Annotated[float, Field(ge=1e-6, lt=1)] = 0.02
     solver: Literal["auto", "condensation", "krylov"] = "auto"
+    file: CasePath | None = None
 
 
 class Reference(Section):
@@ -81,6 +89,12 @@ class Query(Section):
     name: str | None = None
     source: Source | None = None
     boundary: dict[str, Boundary] | None = None
+
+
+class Queries(Section):
+    """A file of queries."""
+
+    query: Annotated[list[Query], Field(min_length=1)]
 
 
 class EllipticCase(Section):

@@ -26,6 +26,7 @@ class Plan:
     Attributes:
         kept: The kept unknowns, ascending: the rows of the Schur complement.
         eliminated: The eliminated unknowns, in their order.
+        fixed: The fixed unknowns.
         storage: The numbers in a factor.
     """
 
@@ -51,6 +52,7 @@ class Plan:
         )
         order = np.array(self._core.order, np.int64)
         self.eliminated, self.kept = np.split(order, [self._core.eliminated])
+        self.fixed = np.flatnonzero(role == FIX)
         self.unknowns, self.storage = len(role), self._core.storage
 
     def factor(

@@ -60,6 +60,11 @@ def node_of_dof(V: Any) -> np.ndarray:
     return node
 
 
+def vertex_ids(V: Any) -> np.ndarray:
+    """The same as global vertex ids of ``from_dolfinx``."""
+    return np.asarray(V.mesh.geometry.input_global_indices, np.int64)[node_of_dof(V)]
+
+
 def from_dolfinx(domain: Any, cell_tags: Any = None, facet_tags: Any = None) -> Mesh:
     """A user's DOLFINx mesh, with its tags as numbered groups. Collective.
 
@@ -122,6 +127,5 @@ def cell_values(function: Any, mesh: Mesh) -> np.ndarray:
 
 def assign(function: Any, mesh: Mesh, values: np.ndarray) -> None:
     """Set a linear DOLFINx function from (n,) values on its ``from_dolfinx`` mesh. Collective."""
-    V = function.function_space
-    wanted = np.asarray(V.mesh.geometry.input_global_indices, np.int64)[node_of_dof(V)]
+    wanted = vertex_ids(function.function_space)
     function.x.array[:] = fetch(mesh.comm, mesh.point_ids, values, wanted)

@@ -63,6 +63,16 @@ def prepare(comm: MPI.Comm, folder: Path, *, reuse: bool = False) -> None:
 _RESULT_SUFFIXES = {".json", ".h5", ".xdmf", ".png", ".gif", ".csv", ".grdecl"}
 
 
+def withdraw(comm: MPI.Comm, folder: Path) -> None:
+    """Remove an earlier summary before other files are replaced under it. Collective."""
+
+    def remove() -> None:
+        with writing(folder / "summary.json"):
+            (folder / "summary.json").unlink(missing_ok=True)
+
+    on_root(comm, remove)
+
+
 def partial_name(path: Path) -> Path:
     """The name that a file has until it is whole."""
     return path.with_name(f"{path.name}.partial")

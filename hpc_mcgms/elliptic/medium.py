@@ -1,0 +1,76 @@
+"""From a case to a partitioned mesh with kappa and Dirichlet facets."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from mpi4py import MPI
+
+from hpc_mcgms.case.elliptic import EllipticCase
+from hpc_mcgms.elliptic.condensation import BlocksTooSmall, Condenser
+from hpc_mcgms.elliptic.forms import Forms
+from hpc_mcgms.elliptic.loads import dirichlet_facets
+from hpc_mcgms.mesh.blocks import CoarseGrid, partition
+from hpc_mcgms.mesh.connectivity import pieces
+from hpc_mcgms.mesh.load import load_medium
+from hpc_mcgms.mesh.mesh import Mesh
+from hpc_mcgms.parallel import Timers, log
+
+
+@dataclass
+class Medium:
+    """A fine problem without its sources, cut into blocks.
+
+    Attributes:
+        condenser: The blocks, with the mesh's ``forms`` and the coarse ``grid``.
+        dirichlet: The bits of the Dirichlet facets.
+        floating: No Dirichlet condition holds anywhere, so u has a free constant.
+        sealed: How many cells were left out because nothing determines u in them.
+    """
+
+    condenser: Condenser
+    dirichlet: np.ndarray
+    floating: bool
+    sealed: int
+
+
+def prepare_medium(
+    case: EllipticCase, comm: MPI.Comm, timers: Timers, mesh: Mesh | None = None
+) -> Medium:
+    """Read a case's medium, or put its coefficient on a given mesh. Collective."""
+    with timers("mesh"):
+        mesh, grid = load_medium(case.mesh, case.coefficient, case.coarse.blocks, comm, mesh)
+        bits = dirichlet_facets(mesh, case.boundary)
+        floating = not comm.allreduce(bool(bits.any()), op=MPI.LOR)
+        keep = _determined(mesh, bits, floating)
+        sealed = comm.allreduce(int((~keep).sum()))
+        if sealed:
+            cause = "the largest piece" if floating else "every Dirichlet boundary"
+            log.warning("Left out %d cells in pores that are cut off from %s.", sealed, cause)
+            mesh.cell_data["dirichlet"] = bits
+            mesh = partition(mesh.subset(keep), grid)
+            bits = mesh.cell_data.pop("dirichlet")
+        while True:
+            try:
+                condenser = Condenser(Forms(mesh), grid, bits)
+                break
+            except BlocksTooSmall:  # A graded mesh, under blocks that we chose.
+                if case.coarse.blocks:
+                    raise
+                grid = CoarseGrid.uniform(mesh.bounds, [max(1, 2 * n // 3) for n in grid.shape])
+                mesh.cell_data["dirichlet"] = bits
+                mesh = partition(mesh, grid)
+                bits = mesh.cell_data.pop("dirichlet")
+    return Medium(condenser, bits, floating, sealed)
+
+
+def _determined(mesh: Mesh, dirichlet: np.ndarray, floating: bool) -> np.ndarray:
+    """The cells that are joined to a Dirichlet facet, or if there is none the largest piece."""
+    comm = mesh.comm
+    if mesh.lattice is not None and comm.allreduce(len(mesh.cells)) == np.prod(mesh.lattice):
+        return np.ones(len(mesh.cells), bool)
+    piece = pieces(mesh)
+    if not floating:
+        return np.isin(piece, np.concatenate(comm.allgather(np.unique(piece[dirichlet != 0]))))
+    labels, counts = np.concatenate(comm.allgather(np.unique(piece, return_counts=True)), axis=1)
+    labels, place = np.unique(labels, return_inverse=True)
+    return piece == labels[np.bincount(place, counts).argmax()]

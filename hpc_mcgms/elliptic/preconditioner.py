@@ -1,0 +1,54 @@
+"""The enriched coarse space as a two-level preconditioner of the fine matrix."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from hpc_mcgms.elliptic.loads import condense_vector
+from hpc_mcgms.elliptic.response import galerkin
+from hpc_mcgms.parallel import SharedIndex
+
+if TYPE_CHECKING:
+    from hpc_mcgms.elliptic.model import EllipticModel
+
+
+class Preconditioner:
+    """A symmetric PETSc shell preconditioner for CG. Collective.
+
+    Block interiors are solved exactly. On the traces it is balanced additive Schwarz: the coarse
+    space, then all neighbourhoods, then the coarse space again. Dirichlet rows must be those of the
+    identity, as DOLFINx assembles them.
+    """
+
+    def __init__(self, model: "EllipticModel", ids: np.ndarray) -> None:
+        """Take the global vertex id of each of this rank's rows of the fine matrix."""
+        self._multiscale, mesh = model.multiscale, model.mesh
+        known = np.union1d(ids, mesh.point_ids)
+        self._copies, self._size = SharedIndex(model.comm, known), len(known)
+        self._rows, self._vertices = (
+            np.searchsorted(known, part) for part in (ids, mesh.point_ids)
+        )
+        self._owned, self._dirichlet = mesh.shared.owned, model.medium.condenser.dirichlet
+        self._multiscale.space("enriched")
+
+    def attach(self, ksp: Any) -> None:
+        """Make this a solver's preconditioner."""
+        ksp.pc.setType("python")
+        ksp.pc.setPythonContext(self)
+
+    def apply(self, _: Any, b: Any, x: Any) -> None:
+        """The callback of PETSc."""
+        multiscale, skeleton = self._multiscale, self._multiscale.skeleton
+        vector = self._carry(b.array_r, self._rows, self._vertices) * self._owned
+        space, load = multiscale.space("enriched"), condense_vector(skeleton, vector)
+        trace = space.correction(load.trace)
+        rest = (load.trace - skeleton.multiply(trace)) * skeleton.free
+        trace += multiscale.neighbourhoods.smooth(rest, glued=False)
+        u = galerkin(space, load.trace - skeleton.multiply(trace), trace, load.interior).downscale()
+        u = np.where(self._dirichlet, vector, u * self._owned)
+        x.array = self._carry(u, self._vertices, self._rows)
+
+    def _carry(self, values: np.ndarray, source: np.ndarray, target: np.ndarray) -> np.ndarray:
+        both = np.zeros(self._size)
+        both[source] = values
+        return self._copies.sum(both)[target]

@@ -1,0 +1,79 @@
+"""Store a basis, and answer batches of queries with one."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+
+from hpc_mcgms.case.elliptic import EllipticCase, Query
+from hpc_mcgms.elliptic import output
+from hpc_mcgms.elliptic.model import EllipticModel
+from hpc_mcgms.parallel import progress
+from hpc_mcgms.results.folder import Result, prepare, summarise, withdraw
+from hpc_mcgms.results.xdmf import FieldWriter
+
+
+def _open(case: EllipticCase, comm: MPI.Comm, basis: Path | None, *, update: bool) -> EllipticModel:
+    if basis is not None and isinstance(case, EllipticCase):
+        section = case.basis.model_copy(update={"file": basis.absolute()})
+        case = case.model_copy(update={"basis": section})
+    return EllipticModel(case, comm, general=True, update=update)
+
+
+def build_basis(
+    case: EllipticCase, folder: Path, comm: MPI.Comm, earlier: Path | None, overwrite: bool
+) -> Result:
+    """Write ``basis.h5``, perhaps from an earlier one; check it on the case's load. Collective."""
+    prepare(comm, folder, reuse=overwrite)
+    with _open(case, comm, earlier, update=earlier is not None) as model:
+        solution = model.adapt(Query()) if model.case.basis.enrich else model.solve(Query())
+        figures = {"coarse_dofs": solution.coarse_dofs, "estimated_error": solution.estimated_error}
+        figures |= {} if earlier is None else {"rebuilt_blocks": model.rebuilt}
+        withdraw(comm, folder)
+        model.save(folder / "basis.h5")
+        summary = summarise(comm, folder, output.describe(model) | figures, model.timers)
+    return Result(summary, output.table(summary), folder)
+
+
+def answer_queries(
+    case: EllipticCase,
+    queries: Sequence[Query],
+    folder: Path,
+    comm: MPI.Comm,
+    *,
+    basis: Path | None,
+    estimate: bool,
+    enrich: bool,
+    overwrite: bool,
+) -> Result:
+    """Write all answers' averages, and their fields as a series by query number. Collective."""
+    prepare(comm, folder, reuse=overwrite)
+    with _open(case, comm, basis, update=False) as model:
+        series = FieldWriter(folder / "solution.xdmf", model.mesh) if case.output.fields else None
+        withdraw(comm, folder)
+        answers, upscaled = [], []
+        for number, query in enumerate(progress(queries, "queries")):
+            solution = model.adapt(query) if enrich else model.solve(query)
+            upscaled.append(solution.upscaled)
+            answer: dict[str, Any] = {"name": query.name or str(number)}
+            if estimate or enrich:
+                answer["estimated_error"] = solution.estimated_error
+            if case.output.reference:
+                from hpc_mcgms.elliptic.reference import FineProblem
+
+                with model.timers("reference"):
+                    problem = FineProblem(model)
+                    answer |= problem.compare(solution.u, upscaled[-1], problem.solve(query))
+            answers.append(answer)
+            if series is not None:
+                with model.timers("output"):
+                    cells = {"U": output.by_cell(model, upscaled[-1])}
+                    series.write_step(range(number + 1), {"u": solution.u}, cells)
+        output.write_upscaled(model, folder / "upscaled.h5", np.array(upscaled))
+        figures = {"coarse_dofs": solution.coarse_dofs, "queries": answers}
+        if estimate or enrich:
+            figures["estimated_error"] = max(answer["estimated_error"] for answer in answers)
+        summary = summarise(comm, folder, output.describe(model) | figures, model.timers)
+    return Result(summary, [("queries", str(len(answers))), *output.table(summary)], folder)

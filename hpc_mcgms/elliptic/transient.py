@@ -1,0 +1,260 @@
+"""storage du/dt - div(κ ∇u) = f, stepped on the coarse space.
+
+The enriched space gets a few functions inside each block as well, which carry the exchange between
+continua. Its error is that of the steady problem with the load f - storage du/dt, which is checked
+at the output times and at the steps 1, 2, 4, ...; enrichment follows the worst of them.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from hpc_mcgms.case.elliptic import Time
+from hpc_mcgms.elliptic import loads
+from hpc_mcgms.elliptic.coarse import SHIFT, CoarseSystem, number_unknowns
+from hpc_mcgms.elliptic.estimate import estimate, with_margin
+from hpc_mcgms.elliptic.forms import multiply
+from hpc_mcgms.elliptic.model import MOST_ROUNDS, EllipticModel, stalled
+from hpc_mcgms.elliptic.response import Response
+from hpc_mcgms.errors import InputError
+from hpc_mcgms.mesh.load import load_cell_values
+from hpc_mcgms.parallel import collective, log, progress
+
+GAMMA = 1 - np.sqrt(0.5)
+"""Of the two-stage SDIRK scheme: second order, L-stable, and with one matrix for both stages."""
+
+
+def march(
+    stage: Callable[[int, np.ndarray], np.ndarray], start: np.ndarray, steps: int
+) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Yield each step's state, and the history z for which du/dt = (u - z) / (γ Δt).
+
+    ``stage(step, z)`` solves (A + M / (γ Δt)) u = f + M z / (γ Δt).
+    """
+    state = start
+    for step in range(steps):
+        history = state + (1 - GAMMA) / GAMMA * (stage(step, state) - state)
+        state = stage(step, history)
+        yield state, history
+
+
+class Evolution:
+    """The fine data of a time-dependent case. Collective.
+
+    Attributes:
+        times: (steps + 1,) the time levels.
+        outputs: The levels whose fields are written.
+        weight: 1 / (γ Δt).
+        storage: (m,) by cell.
+        initial: (n,) the initial state.
+        values: (n,) the Dirichlet data.
+        steady: (n,) this rank's part of the load of sources and fluxes.
+        rates: (steps, points) each well's mean rate during each step.
+    """
+
+    def __init__(self, model: EllipticModel, time: Time) -> None:
+        case, mesh, forms = model.case, model.mesh, model.forms
+        self.model, self.times = model, np.linspace(0, time.end, time.steps + 1)
+        self.outputs = np.unique(np.rint(np.linspace(0, time.steps, time.outputs + 1)).astype(int))
+        self.weight = time.steps / (GAMMA * time.end)
+        self.storage = np.ones(len(mesh.cells))
+        if case.storage is not None:
+            self.storage = load_cell_values(case.storage, mesh, "storage")
+        with collective(model.comm):
+            if (self.storage <= 0).any():
+                raise InputError(
+                    f"storage must be positive, but is {self.storage.min():g} somewhere."
+                )
+        self.capacity = forms.source(self.storage)
+        self.initial = np.zeros(len(mesh.points))
+        if case.initial is not None and case.initial.formula is not None:
+            with collective(model.comm):
+                self.initial = loads.function_of(case.initial.formula, "initial.formula")(
+                    mesh.points
+                )
+        elif case.initial is not None:
+            amounts = forms.source(self.storage * load_cell_values(case.initial, mesh, "initial"))
+            self.initial = mesh.shared.sum(amounts) / mesh.shared.sum(self.capacity)
+        self.values, self.steady = loads.boundary_data(forms, case.boundary)
+        if (vector := loads.source_vector(forms, case.source)) is not None:
+            self.steady += vector
+        points = case.source.points
+        self.wells = loads.locate(mesh, points)
+        starts = [0.0 if point.start is None else point.start for point in points]
+        stops = [time.end if point.stop is None else point.stop for point in points]
+        self.rates = np.diff(np.clip(self.times[:, None], starts, stops), axis=0)
+        self.rates *= np.array([point.rate for point in points]) * time.steps / time.end
+
+    def load(self, step: int) -> np.ndarray:
+        """(n,) this rank's part of the whole load during a step."""
+        return self.steady + self.wells.vector(self.model.mesh, self.rates[step])
+
+    def mass(self, u: np.ndarray) -> np.ndarray:
+        """(n,) this rank's part of ∫ storage u v."""
+        return multiply(self.model.forms.mass(slice(None)), self.storage, self.model.mesh.cells, u)
+
+    def stiffness(self, u: np.ndarray) -> np.ndarray:
+        """(n,) this rank's part of a(u, v)."""
+        return multiply(*self.model.forms.stiffness(slice(None)), self.model.mesh.cells, u)
+
+
+class CoarseEvolution:
+    """The Galerkin system of an evolution in one space. Collective.
+
+    A state is the coefficients of u - ``lifting``, and then the multiple of ``initial - lifting``
+    that it holds, which is not zero only during the first step.
+    """
+
+    def __init__(self, data: Evolution, name: str, bubbles: dict[int, np.ndarray]) -> None:
+        """Take the name of a space, and for some blocks (n, b) more interiors of unit energy."""
+        model, self.data = data.model, data
+        multiscale, skeleton = model.multiscale, model.multiscale.skeleton
+        space, dirichlet = multiscale.space(name), loads.condense_dirichlet(skeleton, data.values)
+        self.lifting = multiscale.lift(name, dirichlet).downscale() + dirichlet.offset
+        self.functions, self._masses, matrices, groups = {}, [], [], []
+        counts = np.zeros(len(model.grid.owner), np.int32)
+        for number, block in skeleton.blocks.items():
+            basis, own = space.bases[number], bubbles.get(number, block.Y[:, :0])
+            inside = np.zeros((len(own), basis.T.shape[1]))
+            y = np.hstack([inside if space.harmonic else block.Y @ basis.multipliers, own])
+            y[block.plan.fixed], y[block.plan.kept] = (
+                0,
+                np.pad(basis.T, ((0, 0), (0, own.shape[1]))),
+            )
+            self.functions[number] = phi = block.factor.backward(y)
+            forms = model.forms.mass(block.cells), data.storage[block.cells]
+            mass = data.weight * phi.T @ multiply(*forms, block.local_cells, phi)
+            stiffness, k = np.eye(len(mass)), len(basis.matrix)
+            stiffness[:k, :k] = basis.matrix
+            self._masses.append(mass)
+            matrices.append(stiffness + mass + SHIFT * np.diag(mass.diagonal()))
+            groups.append([*basis.groups, len(space.owner) + number])
+            counts[number] = own.shape[1]
+        counts = np.concatenate([space.counts, model.comm.allreduce(counts)])
+        owner, self.size = np.concatenate([space.owner, model.grid.owner]), int(counts.sum())
+        self.system = CoarseSystem(
+            model.comm, *number_unknowns(model.comm, owner, counts, groups), matrices
+        )
+        self.start = np.append(self.system.zeros(), 1.0)
+        self._columns = dict(zip(self.functions, self.system.columns, strict=True))
+        self._steady = self._restrict(data.steady - data.stiffness(self.lifting))
+        self._initial = data.weight * self._restrict(data.mass(data.initial - self.lifting))
+        self._wells = np.zeros((data.rates.shape[1], len(self._steady)))
+        for well, cell, weights in zip(*vars(data.wells).values(), strict=True):
+            block = skeleton.blocks[model.mesh.cell_data["block"][cell]]
+            rows = self.functions[block.number][
+                block.local_cells[np.searchsorted(block.cells, cell)]
+            ]
+            self._wells[well, self._columns[block.number]] = weights @ rows
+
+    def _restrict(self, vector: np.ndarray) -> np.ndarray:
+        load, rest = self.system.zeros(), vector.copy()
+        for number, block in self.data.model.multiscale.skeleton.blocks.items():
+            load[self._columns[number]] += rest[block.vertices] @ self.functions[number]
+            rest[block.vertices] = 0
+        return load
+
+    def states(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """``march``, in the coarse space."""
+
+        def stage(step: int, z: np.ndarray) -> np.ndarray:
+            load = self._steady + self.data.rates[step] @ self._wells + z[-1] * self._initial
+            for columns, mass in zip(self.system.columns, self._masses, strict=True):
+                load[columns] += mass @ z[columns]
+            return np.append(self.system.solve(load), 0.0)
+
+        return march(stage, self.start, len(self.data.rates))
+
+    def downscale(self, state: np.ndarray) -> np.ndarray:
+        """(n,) the field of a state."""
+        u = np.empty(len(self.lifting))
+        for number, block in self.data.model.multiscale.skeleton.blocks.items():
+            u[block.vertices] = self.functions[number] @ state[self._columns[number]]
+        return u + self.lifting + state[-1] * (self.data.initial - self.lifting)
+
+    def observer(self) -> Callable[[np.ndarray], np.ndarray]:
+        """A collective function of a state: ∫ storage u, then u at each well."""
+        data, mesh = self.data, self.data.model.mesh
+        rows = np.vstack([self._restrict(data.capacity), self._wells])
+        fixed = np.zeros((2, len(rows)))
+        for row, u in zip(fixed, (self.lifting, data.initial - self.lifting), strict=True):
+            row[0] = data.capacity @ u
+            row[1 + data.wells.which] = (data.wells.weights * u[mesh.cells[data.wells.cells]]).sum(
+                1
+            )
+        return lambda state: mesh.comm.allreduce(rows @ state[:-1] + [1, state[-1]] @ fixed)
+
+
+@dataclass
+class _Check:
+    """The error at one step: its square, a(u, u), and the condensed residual."""
+
+    squared: float
+    energy: float
+    residual: loads.Load
+
+
+def _check(coarse: CoarseEvolution, step: int, state: np.ndarray, history: np.ndarray) -> _Check:
+    data, multiscale = coarse.data, coarse.data.model.multiscale
+    skeleton, u = multiscale.skeleton, coarse.downscale(state)
+    mean = skeleton.comm.allreduce(np.array([data.capacity @ u, data.capacity.sum()]))
+    level = u - mean[0] / mean[1]  # Without its mean, so that a(u, u) suffers no cancellation.
+    Au = data.stiffness(level)
+    rest = data.load(step) - Au - data.weight * data.mass(u - coarse.downscale(history))
+    residual, space, zero = (
+        loads.condense_vector(skeleton, rest),
+        multiscale.space("enriched"),
+        skeleton.zeros(),
+    )
+    nothing = Response(
+        multiscale.space("plain"), multiscale.space("plain").system.zeros(), zero, {}, zero
+    )
+    none = loads.Dirichlet(0.0, zero, loads.Load(zero))
+    found = estimate(nothing, residual, none, space, multiscale.neighbourhoods)
+    # Below this, a(u, u) is round-off: u is constant.
+    floor = 1e-18 * mean[0] ** 2 / mean[1] * data.weight
+    return _Check(found.energy, max(skeleton.comm.allreduce(level @ Au), floor), residual)
+
+
+def evolve(data: Evolution) -> tuple[CoarseEvolution, float]:
+    """A coarse system within the case's tolerance, and its largest estimated error. Collective."""
+    model, steps = data.model, len(data.rates)
+    basis, skeleton = model.case.basis, model.multiscale.skeleton
+    checked = {*data.outputs.tolist(), *(2**k for k in range(steps.bit_length()))}
+    bubbles: dict[int, np.ndarray] = {}
+    for number, block in skeleton.blocks.items() if basis.enrich else ():
+        bubbles[number] = _orthonormal(block.Y, block.factor.inverse_pivots())
+    for _ in range(MOST_ROUNDS):
+        with model.timers("coarse"):
+            coarse = CoarseEvolution(data, model.space, bubbles)
+            states = enumerate(progress(coarse.states(), "time steps", steps))
+            kept = [(step, *pair) for step, pair in states if step + 1 in checked]
+        with model.timers("estimate"):
+            worst, error, peak = None, -1.0, 0.0
+            for arguments in kept:
+                check = _check(coarse, *arguments)
+                peak = max(peak, check.energy)
+                check.energy = max(check.energy, 1e-4 * peak)  # u may decay to nothing.
+                here = with_margin(check.squared, check.energy)
+                if here > error:
+                    worst, error = check, here
+        log.debug("%d unknowns: error %.3g %%", coarse.size, 100 * error)
+        if worst is None or not basis.enrich or error <= basis.tolerance:
+            return coarse, error
+        coarse.system.close()
+        allowed = basis.tolerance**2 * worst.energy / 2
+        model.multiscale.enrich(worst.residual.trace * skeleton.free, allowed)
+        for number, y in worst.residual.interior.items():
+            weights = skeleton.blocks[number].factor.inverse_pivots()
+            if weights @ y**2 > allowed / (2 * (model.grid.owner >= 0).sum()):
+                bubbles[number] = _orthonormal(np.column_stack([bubbles[number], y]), weights)
+    raise stalled(error, basis.tolerance)
+
+
+def _orthonormal(Y: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Independent interiors of unit energy that span the columns of Y."""
+    root = np.sqrt(abs(weights))[:, None]
+    scaled = Y * root
+    U, sigma, _ = np.linalg.svd(scaled / (np.linalg.norm(scaled, axis=0) + 1e-300), False)
+    return U[:, sigma > 1e-8] / np.where(root > 0, root, np.inf)
