@@ -20,15 +20,17 @@ from typing import Any, NoReturn
 
 from hpc_mcgms import __version__
 from hpc_mcgms.errors import InputError, McgmsError
+from hpc_mcgms.launcher import THREAD_VARIABLES, launcher_mismatch
 
 VERBS = {
     "run": "solve a case",
     "basis": "build an elliptic case's basis, or update one, and store it",
     "query": "solve a batch of sources and boundary values with one basis",
+    "scaling": "measure strong or weak scaling",
+    "doctor": "check the installation: MPI, PETSc, SLEPc, HDF5, gmsh, the compiler and threads",
     "example": "list the examples, or write one's case and files to a folder",
 }
 
-THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 _PETSC_OPTION = re.compile(r"-[a-zA-Z][a-zA-Z0-9]*_\w+|-info")
 
 
@@ -46,6 +48,12 @@ def main(argv: Sequence[str] | None = None) -> int:
     comm = MPI.COMM_WORLD
     farewell = comm.Dup()  # Stays free of whatever a failure leaves pending on the world.
     _show_log(comm.rank)
+    if mismatch := launcher_mismatch(comm.size, os.environ):
+        if mismatch.first:
+            print(f"mcgms: error: {mismatch.message}", file=sys.stderr, flush=True)
+        else:
+            time.sleep(1)  # A launcher may end the first task as soon as another has failed.
+        return InputError.exit_status
     try:
         _dispatch(list(sys.argv[1:] if argv is None else argv), comm)
     except McgmsError as error:

@@ -2,7 +2,6 @@ import os
 
 for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
     os.environ.setdefault(variable, "1")
-os.environ.setdefault("MPIR_CVAR_ENABLE_HEAVY_YIELD", "1")  # More ranks than cores.
 os.environ.setdefault("PRTE_MCA_rmaps_default_mapping_policy", ":oversubscribe")
 
 import json  # noqa: E402
@@ -29,13 +28,14 @@ def spawn():
 
     def start(*arguments, ranks=1, env=None, **options):
         launcher = [MPIRUN, "-n", str(ranks)] if ranks > 1 else []
+        crowded = {"MPIR_CVAR_ENABLE_HEAVY_YIELD": "1"} if ranks > os.cpu_count() else {}
         return subprocess.Popen(
             [*launcher, sys.executable, *map(str, arguments)],
             stdin=subprocess.DEVNULL,
             stdout=subprocess.PIPE,
             stderr=subprocess.PIPE,
             text=True,
-            env=ENVIRONMENT | (env or {}),
+            env=ENVIRONMENT | crowded | (env or {}),
             **options,
         )
 

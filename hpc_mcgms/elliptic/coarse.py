@@ -39,8 +39,6 @@ class Family:
         for piece in pieces:
             outbox.setdefault(int(self._skeleton.grid.owner[piece.block]), []).append(piece)
             counts[piece.group] = piece.trace.shape[1]
-        self._skeleton.comm.Allreduce(MPI.IN_PLACE, counts, op=MPI.MAX)
-        self.counts = np.where(counts < 0, self.counts, counts + append * self.counts)
         for parcel in send_objects(self._skeleton.comm, outbox):
             for piece in parcel:
                 groups = self.pieces[piece.block]
@@ -50,6 +48,8 @@ class Family:
                     )
                 groups[piece.group] = piece
                 self.revision[piece.block] += 1
+        self._skeleton.comm.Allreduce(MPI.IN_PLACE, counts, op=MPI.MAX)
+        self.counts = np.where(counts < 0, self.counts, counts + append * self.counts)
 
 
 @dataclass

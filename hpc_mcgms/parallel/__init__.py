@@ -2,15 +2,14 @@
 
 from hpc_mcgms.parallel.failures import collective, on_root
 from hpc_mcgms.parallel.graph import components
-from hpc_mcgms.parallel.monitor import Timers, log, peak_memory_mb, progress
-from hpc_mcgms.parallel.routing import Route, bytes_sent, exchange, fetch, send_objects
+from hpc_mcgms.parallel.monitor import Timers, log, peak_memory_mb, progress, traffic
+from hpc_mcgms.parallel.routing import Route, exchange, fetch, send_objects
 from hpc_mcgms.parallel.shared import SharedIndex, compress
 
 __all__ = [
     "Route",
     "SharedIndex",
     "Timers",
-    "bytes_sent",
     "collective",
     "components",
     "compress",
@@ -21,4 +20,5 @@ __all__ = [
     "peak_memory_mb",
     "progress",
     "send_objects",
+    "traffic",
 ]

@@ -7,6 +7,7 @@ from typing import TypeVar
 from mpi4py import MPI
 
 from hpc_mcgms.errors import McgmsError
+from hpc_mcgms.parallel.monitor import traffic
 
 T = TypeVar("T")
 
@@ -22,7 +23,8 @@ def collective(comm: MPI.Comm) -> Iterator[None]:
         yield
     except McgmsError as error:
         failure = error
-    first = comm.allreduce(comm.size if failure is None else comm.rank, op=MPI.MIN)
+    with traffic:
+        first = comm.allreduce(comm.size if failure is None else comm.rank, op=MPI.MIN)
     if first < comm.size:
         error_of_first = comm.bcast(failure, root=first)
         raise failure if comm.rank == first and failure else error_of_first

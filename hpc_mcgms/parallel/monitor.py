@@ -1,4 +1,4 @@
-"""Timers, memory and progress."""
+"""Timers, traffic, memory and progress."""
 
 import logging
 import resource
@@ -37,6 +37,25 @@ class Timers:
         ranks = comm.allgather(self.seconds | {"total": time.perf_counter() - self._start})
         phases = dict.fromkeys(phase for seconds in ranks for phase in seconds)
         return {phase: [seconds.get(phase, 0.0) for seconds in ranks] for phase in phases}
+
+
+class _Traffic:
+    """What this process has sent to others, and how long it has spent in exchanges with them.
+
+    PETSc's and DOLFINx's own messages are not counted.
+    """
+
+    bytes_sent = 0
+    seconds = 0.0
+
+    def __enter__(self) -> None:
+        self.seconds -= time.perf_counter()
+
+    def __exit__(self, *_: object) -> None:
+        self.seconds += time.perf_counter()
+
+
+traffic = _Traffic()
 
 
 def peak_memory_mb() -> float:

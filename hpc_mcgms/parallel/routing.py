@@ -7,12 +7,7 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 
-_traffic = [0]
-
-
-def bytes_sent() -> int:
-    """Bytes that this process has sent to other ranks through this module."""
-    return _traffic[0]
+from hpc_mcgms.parallel.monitor import traffic
 
 
 class Route:
@@ -27,7 +22,8 @@ class Route:
         self._order = np.argsort(np.asarray(dest).astype(small), kind="stable")
         self._out = np.bincount(np.asarray(dest, np.int64), minlength=comm.size)
         self._in = np.empty_like(self._out)
-        comm.Alltoall(self._out, self._in)
+        with traffic:
+            comm.Alltoall(self._out, self._in)
 
     @property
     def sources(self) -> np.ndarray:
@@ -53,9 +49,10 @@ def _move(comm: MPI.Comm, rows: np.ndarray, out: np.ndarray, into: np.ndarray) -
     result = np.empty((int(into.sum()), *rows.shape[1:]), rows.dtype)
     width = rows.itemsize * int(np.prod(rows.shape[1:]))
     if width:
-        _traffic[0] += width * int(out.sum() - out[comm.rank])
+        traffic.bytes_sent += width * int(out.sum() - out[comm.rank])
         row = MPI.BYTE.Create_contiguous(width).Commit()
-        comm.Alltoallv([rows, out, row], [result, into, row])
+        with traffic:
+            comm.Alltoallv([rows, out, row], [result, into, row])
         row.Free()
     return result
 
@@ -73,7 +70,8 @@ def send_objects(comm: MPI.Comm, outbox: Mapping[int, Any]) -> list[Any]:
     for rank, parcel in parcels.items():
         out[rank] = len(parcel)
     into = np.empty_like(out)
-    comm.Alltoall(out, into)
+    with traffic:
+        comm.Alltoall(out, into)
     joined = np.frombuffer(b"".join(parcels[rank] for rank in sorted(parcels)), np.uint8)
     data, ends = _move(comm, joined, out, into), np.cumsum(into)
     arrived = {

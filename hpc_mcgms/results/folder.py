@@ -16,7 +16,7 @@ from mpi4py import MPI
 
 from hpc_mcgms import __version__
 from hpc_mcgms.errors import InputError, OutputError
-from hpc_mcgms.parallel import Timers, bytes_sent, on_root, peak_memory_mb
+from hpc_mcgms.parallel import Timers, on_root, peak_memory_mb, traffic
 
 FORMAT_VERSION = 1
 
@@ -154,7 +154,8 @@ def summarise(
             "by_rank": {
                 "seconds": seconds,
                 "peak_memory_mb": memory,
-                "bytes_sent": comm.allgather(bytes_sent()),
+                "bytes_sent": comm.allgather(traffic.bytes_sent),
+                "waiting_seconds": comm.allgather(traffic.seconds),
             },
             "versions": versions,
         }
