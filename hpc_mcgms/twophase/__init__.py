@@ -1,0 +1,1 @@
+"""Two-phase Stokes flow in pores: the fine model, its multiscale model, and their drivers."""
