@@ -8,7 +8,7 @@ from typing import Self
 import numpy as np
 from mpi4py import MPI
 
-from hpc_mcgms.case.elliptic import Boundary, EllipticCase, Query, Source
+from hpc_mcgms.case.elliptic import Basis, Boundary, EllipticCase, Query, Source
 from hpc_mcgms.continua.identify import identify
 from hpc_mcgms.elliptic import loads
 from hpc_mcgms.elliptic.coarse import CoarseSystem
@@ -22,8 +22,16 @@ from hpc_mcgms.parallel import Timers, log
 
 MOST_ROUNDS = 60
 
-ROBUST = 0.25
-"""Eigenfunctions with μ above this make the estimate and enrichment independent of contrast."""
+
+def _threshold(basis: Basis, general: bool) -> float:
+    """The least μ of an eigenfunction.
+
+    Those above 1/4 make the estimate and enrichment independent of contrast. The error that they
+    leave is about √μ / 4, which one round of enrichment squares.
+    """
+    if not basis.enrich:
+        return 0.25
+    return float(np.clip((2.5 * basis.tolerance) ** (2 if general else 1), 1e-6, 0.25))
 
 
 def stalled(error: float, tolerance: float) -> SolverError:
@@ -80,7 +88,7 @@ class EllipticModel:
             raise InputError('Only a case with problem = "elliptic" has a basis of its own.')
         self.comm, self.timers, self.rebuilt = comm, Timers(), 0
         stored, pieces = None, {}
-        threshold = min(ROBUST, (2.5 * case.basis.tolerance) ** 2) if general else ROBUST
+        threshold = _threshold(case.basis, general)
         if case.basis.file is not None:
             from hpc_mcgms.elliptic.store import Stored
 
@@ -197,6 +205,7 @@ class EllipticModel:
             if self._boundary is None or self._boundary.conditions != boundary:
                 self._boundary = self._condense_boundary(boundary)
             rates = np.array([point.rate for point in source.points])
+            wells = loads.locate(self.mesh, source.points)
             vector = loads.source_vector(self.forms, source)
             if self.medium.floating:
                 total, size = (
@@ -210,7 +219,7 @@ class EllipticModel:
                         f"{total:.6g}, so there is no steady state. Balance them, or set a "
                         "condition such as boundary.all.dirichlet = 0."
                     )
-            load = loads.condense_wells(skeleton, loads.locate(self.mesh, source.points), rates)
+            load = loads.condense_wells(skeleton, wells, rates)
             if vector is not None:
                 load += loads.condense_vector(skeleton, vector)
         return load, self._boundary

@@ -8,7 +8,7 @@ from hpc_mcgms.elliptic.basis import Piece, continuum_functions, layers_of, nonl
 from hpc_mcgms.elliptic.coarse import CoarseSpace, CoarseSystem, Family
 from hpc_mcgms.elliptic.condensation import Condenser
 from hpc_mcgms.elliptic.enrichment import Neighbourhoods
-from hpc_mcgms.elliptic.loads import Dirichlet, Load, add_interiors
+from hpc_mcgms.elliptic.loads import Dirichlet, Load
 from hpc_mcgms.elliptic.response import Response, averages_of, galerkin
 from hpc_mcgms.elliptic.skeleton import Skeleton, blocks_around
 from hpc_mcgms.parallel import Timers
@@ -126,30 +126,29 @@ class Multiscale:
     def lift(self, name: str, dirichlet: Dirichlet) -> Response:
         """The solution in a space for Dirichlet data, less their offset. Collective."""
         space, skeleton, pinned = self.space(name), self.skeleton, dirichlet.pinned
-        x, interior, pull = dirichlet.trace, dict(pinned.interior), None
+        x = dirichlet.trace
 
         def residual() -> np.ndarray:
             return (pinned.trace - skeleton.multiply(x)) * skeleton.free
 
-        varying = skeleton.comm.allreduce(bool(pinned.interior), op=MPI.LOR)
-        if space.harmonic:
+        if space.harmonic:  # First, so that what the space holds exactly stays exact.
             x = x + space.correction(residual())
-            x = x + self.neighbourhoods.smooth(residual(), glued=True)
-            return galerkin(space, residual(), x, interior)
+        # N vanishes on perforations, so data that vary there need the local responses too.
+        if space.harmonic or skeleton.comm.allreduce(bool(pinned.interior), op=MPI.LOR):
+            for _ in range(1 if space.harmonic else 3):
+                x = x + self.neighbourhoods.smooth(residual(), glued=True)
+            return galerkin(space, residual(), x, pinned.interior)
+
+        # Otherwise the data's own extension has zero averages, so that U keeps its meaning.
         if self.basis.kind == "nonlocal":
             x = nonlocal_lifting(skeleton, x)
-
-        # The data's own extension has zero averages, so that U keeps its meaning.
-        pull = np.zeros(skeleton.constraints)
+        interior, pull = {}, np.zeros(skeleton.constraints)
         for number in skeleton.touched(x):
             block = skeleton.blocks[number]
             multipliers = block.condensed.multipliers(x[skeleton.index[number]], 0.0)
             pull[skeleton.places[number]] = -block.condensed.G @ multipliers
-            bubble = block.Y @ multipliers
-            bubble[block.plan.fixed] = 0
-            interior = add_interiors(interior, {number: bubble})
-        if varying:  # N vanishes on perforations, so data that vary there need local responses.
-            x = x + self.neighbourhoods.smooth(pinned.trace * skeleton.free, glued=True)
+            interior[number] = block.Y @ multipliers
+            interior[number][block.plan.fixed] = 0
         return galerkin(space, residual(), x, interior, pull)
 
     def enrich(self, residual: np.ndarray, allowed: float) -> bool:

@@ -76,7 +76,7 @@ def plot(model: EllipticModel, path: Path, u: np.ndarray, fine: np.ndarray | Non
     raster, kappa = Raster(model.mesh), model.mesh.cell_data["kappa"]
     logs = np.log10(kappa) if kappa.ndim == 1 else np.log10(kappa).mean(axis=1)
     panels = {
-        r"$\log_{10} \kappa$": raster.of_cells(logs),
+        "log₁₀ κ": raster.of_cells(logs),
         "continua": raster.of_cells(model.mesh.cell_data["continuum"]),
         "multiscale solution": raster.of_points(u),
     }
@@ -101,7 +101,7 @@ def plot(model: EllipticModel, path: Path, u: np.ndarray, fine: np.ndarray | Non
             if title == "continua":
                 _label_continua(axes, bar, model, raster.axes)
 
-    save_figure(model.comm, path, (columns * (width + 1.6), rows * (width * shape + 0.8)), draw)
+    save_figure(model.comm, path, (columns * (width + 1.6), rows * (width * shape + 1.1)), draw)
 
 
 def _style(title: str, picture: np.ndarray, names: Sequence[str]) -> dict[str, Any]:

@@ -29,6 +29,7 @@ class Preconditioner:
             np.searchsorted(known, part) for part in (ids, mesh.point_ids)
         )
         self._owned, self._dirichlet = mesh.shared.owned, model.medium.condenser.dirichlet
+        self._floating = model.medium.floating
         self._multiscale.space("enriched")
 
     def attach(self, ksp: Any) -> None:
@@ -39,14 +40,21 @@ class Preconditioner:
     def apply(self, _: Any, b: Any, x: Any) -> None:
         """The callback of PETSc."""
         multiscale, skeleton = self._multiscale, self._multiscale.skeleton
-        vector = self._carry(b.array_r, self._rows, self._vertices) * self._owned
+        vector = self._carry(self._project(b.array_r), self._rows, self._vertices) * self._owned
         space, load = multiscale.space("enriched"), condense_vector(skeleton, vector)
         trace = space.correction(load.trace)
         rest = (load.trace - skeleton.multiply(trace)) * skeleton.free
         trace += multiscale.neighbourhoods.smooth(rest, glued=False)
         u = galerkin(space, load.trace - skeleton.multiply(trace), trace, load.interior).downscale()
         u = np.where(self._dirichlet, vector, u * self._owned)
-        x.array = self._carry(u, self._vertices, self._rows)
+        x.array = self._project(self._carry(u, self._vertices, self._rows))
+
+    def _project(self, values: np.ndarray) -> np.ndarray:
+        """Remove the constant where the matrix leaves it free."""
+        if not self._floating:
+            return values
+        total, count = self._copies.comm.allreduce(np.array([values.sum(), len(values)]))
+        return values - total / count
 
     def _carry(self, values: np.ndarray, source: np.ndarray, target: np.ndarray) -> np.ndarray:
         both = np.zeros(self._size)

@@ -1,0 +1,57 @@
+"""Fit a cost model of the 2D elliptic solver to runs of growing size, and extrapolate it.
+
+python benchmarks/cost_model.py
+
+With N cells, n coarse unknowns and P ranks, a run takes  a N / P + (b n + c n^1.5) / min(P, Q).
+The first term is all that is local to blocks. The second is the coarse system, whose direct solver
+is assumed to speed up to Q ranks and no further. a, b and c are fitted on one rank. Q cannot be
+measured on a small machine, so the prediction is given for several values of it.
+"""
+
+import tempfile
+from pathlib import Path
+
+import numpy as np
+from elliptic import Bench
+from scipy.optimize import nnls
+
+from hpc_mcgms.examples.media import blobs
+
+CELLS, RANKS = 1e9, 4096
+
+
+def main() -> None:
+    """Measure, fit and predict."""
+    runs = []
+    with tempfile.TemporaryDirectory() as folder:
+        bench = Bench(Path(folder), repeats=2)
+        for blocks in (16, 24, 32, 48, 64, 80):
+            bench.use(blobs((32 * blocks,) * 2, 1e4, 1), blocks)
+            run = bench.multiscale(ranks=1)
+            total, coarse = run["seconds"]["total"], run["seconds"]["coarse"]
+            runs.append(
+                [run["cells"], run["coarse_dofs"], total - coarse, coarse, run["peak_memory_mb"]]
+            )
+    N, n, local, coarse, memory = np.array(runs).T
+    a = np.mean(local / N)
+    b, c = nnls(np.column_stack([n, n**1.5]) / coarse[:, None], np.ones(len(n)))[0]
+    per_cell, base = np.polyfit(N, memory, 1)
+    misfit = np.abs((a * N + b * n + c * n**1.5) / (local + coarse) - 1).max()
+    print(f"a = {a:.2e} s, b = {b:.2e} s, c = {c:.2e} s; largest misfit {misfit:.0%}")
+    print(f"memory of a rank: {base:.0f} MB + {per_cell * 2**20:.0f} bytes for each of its cells")
+
+    unknowns = n[-1] / N[-1] * CELLS
+    serial = b * unknowns + c * unknowns**1.5
+    print(f"PREDICTION for {CELLS:.0e} cells on {RANKS} ranks: {unknowns:.1e} coarse unknowns,")
+    print(
+        f"  local work {a * CELLS / RANKS:.1f} s, {base + per_cell * CELLS / RANKS:.0f} MB a rank"
+    )
+    for Q in (16, 64, 256):
+        even = a * CELLS * Q / serial
+        print(
+            f"  Q = {Q}: coarse system {serial / Q:.0f} s, the larger part beyond {even:.0f} ranks"
+        )
+
+
+if __name__ == "__main__":
+    main()
