@@ -1,9 +1,20 @@
 """Sections that both problems' cases have."""
 
+import re
+from collections.abc import Mapping
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import AfterValidator, BaseModel, ConfigDict, Field, PositiveInt, ValidationInfo
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    PositiveInt,
+    ValidationInfo,
+    model_validator,
+)
 
 
 def _beside_case(path: Path, info: ValidationInfo) -> Path:
@@ -24,26 +35,98 @@ class Section(BaseModel):
     )
 
 
-class MeshSection(Section):
+_AXES = Field(min_length=2, max_length=3)
+
+_METRES = {"nm": 1e-9, "um": 1e-6, "µm": 1e-6, "μm": 1e-6, "mm": 1e-3, "cm": 1e-2, "m": 1.0}
+_METRES |= {"km": 1e3, "ft": 0.3048}
+
+
+def _in_metres(length: Any) -> Any:
+    if isinstance(length, list | tuple):
+        return [_in_metres(entry) for entry in length]
+    if not isinstance(length, str):
+        return length
+    parts = re.fullmatch(r"\s*(\d*\.?\d+(?:[eE][-+]?\d+)?)\s*(\S*)\s*", length)
+    if parts is None or (parts[2] and parts[2] not in _METRES):
+        raise ValueError(
+            'give a number, or a length such as "2.5 um" in nm, um, mm, cm, m, km or ft'
+        )
+    return float(parts[1]) * _METRES.get(parts[2], 1.0)
+
+
+def _number_type(name: str) -> str:
+    if not re.fullmatch(r"u?int(8|16|32|64)|float(32|64)|[<>]?([ui][1248]|f[48])", name):
+        raise ValueError('give a type such as "uint8", "float32" or, for big-endian, ">u2"')
+    return name
+
+
+def _keys_as_text(table: Any) -> Any:
+    return {str(key): table[key] for key in table} if isinstance(table, Mapping) else table
+
+
+class ArrayKeys(Section):
+    """Where an array is, and which part of it is meant."""
+
+    file: CasePath | None = None
+    array: Any = Field(None, exclude=True)
+    column: int | str | list[int | str] | None = None
+    keyword: str | list[str] | None = None
+    layer: int | None = None
+    dtype: Annotated[str, AfterValidator(_number_type)] | None = None
+    decimal: Literal[".", ","] | None = None
+    layout: Literal["spe10"] | None = None
+
+    @model_validator(mode="after")
+    def _one_array(self) -> Self:
+        if self.file is not None and self.array is not None:
+            raise ValueError("give either file or array")
+        if self.layer is not None and self.layer < 1:
+            raise ValueError("layer counts from 1")
+        if self.file is None and self.array is None:
+            for key in ArrayKeys.model_fields:
+                if getattr(self, key) is not None:
+                    raise ValueError(f"{key} has no meaning without a file")
+        return self
+
+
+class MeshSection(ArrayKeys):
     """A mesh file, a segmented image, or a box."""
 
-    file: CasePath | None = None
-    size: list[Positive] | None = None
-    cells: list[PositiveInt] | None = None
+    size: Annotated[list[Positive], _AXES] | None = None
+    cells: Annotated[list[PositiveInt], _AXES] | None = None
     refine: PositiveInt = 1
     parameters: dict[str, float] = {}
+    pore: int | str | list[int | str] | None = None
+    pixel_size: Annotated[Positive | list[Positive] | None, BeforeValidator(_in_metres)] = None
+    tags: list[CasePath] = []
+
+    @model_validator(mode="after")
+    def _one_size(self) -> Self:
+        if self.size is not None and self.pixel_size is not None:
+            raise ValueError("give either size or pixel_size")
+        return self
 
 
-class CellValues(Section):
-    """A value for each cell: a constant, by region, a formula, a file or an array."""
+class CellValues(ArrayKeys):
+    """A value for each cell: a constant, by region, a formula, a file or an array.
+
+    With a file or an array, ``regions`` translates its labels. With ``regions``, ``value`` is for
+    the cells that they leave.
+    """
 
     value: float | list[float] | None = None
-    regions: dict[str, float | list[float]] | None = None
+    regions: Annotated[dict[str, float | list[float]] | None, BeforeValidator(_keys_as_text)] = None
     formula: str | None = None
-    file: CasePath | None = None
-    column: int | list[int] | None = None
-    keyword: str | list[str] | None = None
-    array: Any = Field(None, exclude=True)
+
+    @model_validator(mode="after")
+    def _one_way(self) -> Self:
+        ways = ("value", "regions", "formula", "file", "array")
+        given = [key for key in ways if getattr(self, key) is not None]
+        if len(given) > 1 and (self.regions is None or self.formula is not None):
+            raise ValueError(f"give only one of {' and '.join(given)}")
+        if self.regions == {}:
+            raise ValueError("regions is empty; name at least one")
+        return self
 
 
 class CoarseSection(Section):
