@@ -43,7 +43,7 @@ class Boundary(Section):
 
 
 class Continua(Section):
-    """How cells are given to continua."""
+    """How cells are given to continua, of which there are ``most`` at most."""
 
     by: Literal["regions", "threshold", "components", "spectral"] | None = None
     threshold: Positive | list[Positive] | None = None
@@ -59,6 +59,13 @@ class Basis(Section):
     tolerance: Annotated[float, Field(ge=1e-6, lt=1)] = 0.02
     solver: Literal["auto", "condensation", "krylov"] = "auto"
     file: CasePath | None = None
+
+
+class Macroscopic(Section):
+    """The blocks around a block that its N and M see, and the elements along a block's edge."""
+
+    layers: NonNegativeInt | None = None
+    refine: Annotated[int, Field(ge=1, le=8)] = 1
 
 
 class Reference(Section):
@@ -108,6 +115,7 @@ class EllipticCase(Section):
     coarse: CoarseSection = Field(default_factory=CoarseSection)
     continua: Continua = Field(default_factory=Continua)
     basis: Basis = Field(default_factory=Basis)
+    macroscopic: Macroscopic = Field(default_factory=Macroscopic)
     reference: Reference = Field(default_factory=Reference)
     output: Output = Field(default_factory=Output)
     time: Time | None = None

@@ -13,6 +13,7 @@ from hpc_mcgms.errors import InputError
 
 GENERATORS = {
     "channels.npy": "media.write_channels",
+    "separate-channels.npy": "media.write_separate_channels",
     "fractures-3d.npy": "media.write_fractures",
 }
 

@@ -23,6 +23,19 @@ def channels(n: int, contrast: float, seed: int) -> np.ndarray:
     return np.where(high, contrast, 1.0)
 
 
+def planted_channels(n: int, count: int, seed: int) -> np.ndarray:
+    """An n x n array with 1 to ``count`` on winding channels that do not touch, and 0 between."""
+    rng, planted = np.random.default_rng(seed), np.zeros((n, n), int)
+    lane, (y, x) = n / count, np.indices((n, n))
+    for k in range(count):
+        half = rng.uniform(1, 2)
+        reach = np.clip(lane / 2 - half - 1, 0, n / 20)
+        wave = reach * np.sin(x * rng.uniform(4, 12) / n + rng.uniform(0, 7))
+        start, stop = np.clip([rng.uniform(-0.3, 0.2), rng.uniform(0.8, 1.3)], 0, 1) * n
+        planted[(abs(y + 0.5 - (k + 0.5) * lane - wave) < half) & (start <= x) & (x < stop)] = k + 1
+    return planted
+
+
 def blobs(shape: tuple[int, ...], contrast: float, seed: int, width: float = 2.0) -> np.ndarray:
     """Gaussian noise smoothed over ``width`` cells, of which the top 30 % is conductive."""
     spectrum = np.fft.fftn(np.random.default_rng(seed).standard_normal(shape))
@@ -52,3 +65,8 @@ def write_channels(path: Path) -> None:
 def write_fractures(path: Path) -> None:
     """The field of the example ``fractures-3d``."""
     np.save(path, fractures(32, 1e4, seed=1))
+
+
+def write_separate_channels(path: Path) -> None:
+    """The field of the example ``separate-channels``."""
+    np.save(path, np.where(planted_channels(192, 5, seed=2), 1e4, 1.0))
