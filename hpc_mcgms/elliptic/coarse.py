@@ -16,6 +16,9 @@ from hpc_mcgms.petsc import CHOLESKY, PETSc, assemble, checked_solve, configured
 # diagonal of S added, which is just above the round-off in its row of the coarse matrix.
 SHIFT = 2e-14
 
+# The matrix is positive, and pivoting on its near-zero pivots would only overrun MUMPS's workspace.
+_SOLVER = CHOLESKY | {"mat_mumps_cntl_1": 0}
+
 
 class Family:
     """Functions of one kind, in groups, each piece on the rank of its block.
@@ -146,15 +149,16 @@ class CoarseSpace:
 
     def averages(self, coefficients: np.ndarray) -> np.ndarray:
         """The average over each continuum of each of this rank's blocks, one after another."""
-        rows, columns, values, size = self._averaging
-        return np.bincount(rows, values * coefficients[columns], size).astype(float)
+        starts, columns, values = self._averaging
+        return np.add.reduceat(values * coefficients.take(columns), starts)
 
     @cached_property
-    def _averaging(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, int]:
+    def _averaging(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """That map as a sparse matrix: where its rows start, their columns, and their values."""
         parts = [(row, self.columns[n]) for n, b in self.bases.items() for row in b.averages]
-        rows = np.repeat(np.arange(len(parts)), [len(row) for row, _ in parts])
+        starts = np.cumsum([0, *(len(row) for row, _ in parts)])[:-1]
         columns = np.concatenate([np.zeros(0, int), *(columns for _, columns in parts)])
-        return rows, columns, np.concatenate([np.zeros(0), *(row for row, _ in parts)]), len(parts)
+        return starts, columns, np.concatenate([np.zeros(0), *(row for row, _ in parts)])
 
     def close(self) -> None:
         """Free the PETSc objects. Collective."""
@@ -220,7 +224,7 @@ class CoarseSystem:
         self._ksp = PETSc.KSP().create(comm)
         self._ksp.setOperators(self._A)
         self._ksp.setTolerances(rtol=1e-10)
-        with configured(self._ksp, "coarse_", CHOLESKY):
+        with configured(self._ksp, "coarse_", _SOLVER):
             self.solve(self.zeros())
 
     def zeros(self) -> np.ndarray:

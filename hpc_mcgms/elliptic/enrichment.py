@@ -13,7 +13,7 @@ from functools import cache, cached_property
 import numpy as np
 
 from hpc_mcgms.elliptic.basis import Piece, affected
-from hpc_mcgms.elliptic.skeleton import Skeleton, holders
+from hpc_mcgms.elliptic.skeleton import Holders, Skeleton
 from hpc_mcgms.local.frontal import Factor
 from hpc_mcgms.local.patch import Patch
 from hpc_mcgms.parallel import progress
@@ -92,15 +92,12 @@ class Neighbourhoods:
 
     def responses(self, residual: np.ndarray) -> Iterator[tuple[Neighbourhood, np.ndarray]]:
         """Each neighbourhood in which a residual is not zero, with S⁻¹ of it."""
-        rows, items = np.flatnonzero(residual != 0), self.items.values()
-        if len(rows) < len(residual) // 4:
-            found = np.unique(self._holders[rows])
-            items = {i: self.items[i] for i in found[found >= 0].tolist()}.values()
+        items = (self.items[i] for i in self._holders.of(residual))
         return ((item, item.solve(residual[item.rows])) for item in items)
 
     @cached_property
-    def _holders(self) -> np.ndarray:
-        return holders(len(self.skeleton.ids), {i: item.rows for i, item in self.items.items()})
+    def _holders(self) -> Holders:
+        return Holders(len(self.skeleton.ids), {i: item.rows for i, item in self.items.items()})
 
     def smooth(self, residual: np.ndarray, *, glued: bool) -> np.ndarray:
         """The sum of the responses (additive Schwarz), if ``glued`` weighted by χ. Collective."""

@@ -212,14 +212,17 @@ def condense_wells(skeleton: Skeleton, wells: Wells, rates: np.ndarray) -> Load:
     return Load(skeleton.shared.sum(partial), interior)
 
 
+def middle(comm: MPI.Comm, values: np.ndarray, default: float = 0.0) -> float:
+    """The middle of the range of all ranks' values, if there are any. Collective."""
+    low = comm.allreduce(float(values.min(initial=np.inf)), op=MPI.MIN)
+    high = comm.allreduce(float(values.max(initial=-np.inf)), op=MPI.MAX)
+    return (low + high) / 2 if low <= high else default
+
+
 def condense_dirichlet(skeleton: Skeleton, values: np.ndarray) -> Dirichlet:
     """Condense (n,) values at the Dirichlet vertices. Collective."""
-    comm, condenser, offset = skeleton.comm, skeleton.condenser, 0.0
-    for mask in (condenser.dirichlet, condenser.pinned):
-        low = comm.allreduce(float(values[mask].min(initial=np.inf)), op=MPI.MIN)
-        high = comm.allreduce(float(values[mask].max(initial=-np.inf)), op=MPI.MAX)
-        if low <= high:
-            offset = (low + high) / 2
+    comm, condenser = skeleton.comm, skeleton.condenser
+    offset = middle(comm, values[condenser.pinned], middle(comm, values[condenser.dirichlet]))
     g = np.where(condenser.dirichlet, values - offset, 0)
     trace, partial, interior, energy = skeleton.zeros(), skeleton.zeros(), {}, 0.0
     for number, block in skeleton.blocks.items() if g.any() else ():

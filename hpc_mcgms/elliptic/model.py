@@ -133,6 +133,7 @@ class EllipticModel:
                 return solution
         self.space = "enriched"
         solution = self._solve(*data)
+        load = (solution.sources + solution.flux + solution.dirichlet.pinned).trace
         for _ in range(MOST_ROUNDS):
             found, response = solution.estimate(enough=tolerance), solution.response
             log.debug("%d unknowns: error %.3g %%", response.space.size, 100 * found.error)
@@ -143,7 +144,7 @@ class EllipticModel:
                 break
             space = multiscale.space("enriched")
             with self.timers("coarse"):
-                response = galerkin(space, found.residual, trace, response.interior)
+                response = galerkin(space, load, trace, response.interior)
             solution = Solution(self, response, solution.sources, solution.flux, solution.dirichlet)
         raise stalled(found.error, tolerance)
 

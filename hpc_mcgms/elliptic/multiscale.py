@@ -117,11 +117,10 @@ class Multiscale:
         neighbourhoods = self.neighbourhoods if space.harmonic else None
         with self.timers("coarse"):
             if neighbourhoods is None:
-                pull = averages_of(skeleton, skeleton.zeros(), load.interior)
+                pull = averages_of(skeleton, load.interior)
                 return galerkin(space, load.trace, skeleton.zeros(), {}, pull)
             particular = neighbourhoods.smooth(load.trace * skeleton.free, glued=True)
-            rest = load.trace - skeleton.multiply(particular)
-            return galerkin(space, rest, particular, load.interior)
+            return galerkin(space, load.trace, particular, load.interior)
 
     def lift(self, name: str, dirichlet: Dirichlet) -> Response:
         """The solution in a space for Dirichlet data, less their offset. Collective."""
@@ -137,7 +136,7 @@ class Multiscale:
         if space.harmonic or skeleton.comm.allreduce(bool(pinned.interior), op=MPI.LOR):
             for _ in range(1 if space.harmonic else 3):
                 x = x + self.neighbourhoods.smooth(residual(), glued=True)
-            return galerkin(space, residual(), x, pinned.interior)
+            return galerkin(space, pinned.trace, x, pinned.interior)
 
         # Otherwise the data's own extension has zero averages, so that U keeps its meaning.
         if self.basis.kind == "nonlocal":
@@ -149,7 +148,7 @@ class Multiscale:
             pull[skeleton.places[number]] = -block.condensed.G @ multipliers
             interior[number] = block.Y @ multipliers
             interior[number][block.plan.fixed] = 0
-        return galerkin(space, residual(), x, interior, pull)
+        return galerkin(space, pinned.trace, x, interior, pull)
 
     def enrich(self, residual: np.ndarray, allowed: float) -> bool:
         """Add the neighbourhoods' responses to a residual where it is large. Collective.

@@ -18,6 +18,7 @@ def describe(model: EllipticModel) -> dict[str, Any]:
         "cells": comm.allreduce(len(mesh.cells)),
         "sealed_cells": model.medium.sealed,
         "fine_dofs": comm.allreduce(int(mesh.shared.owned.sum())),
+        "mesh_hash": mesh.fingerprint(),
         "blocks": model.grid.shape,
         "continua": model.continua.names,
         "continua_by": model.continua.by,

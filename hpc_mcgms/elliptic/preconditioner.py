@@ -45,7 +45,7 @@ class Preconditioner:
         trace = space.correction(load.trace)
         rest = (load.trace - skeleton.multiply(trace)) * skeleton.free
         trace += multiscale.neighbourhoods.smooth(rest, glued=False)
-        u = galerkin(space, load.trace - skeleton.multiply(trace), trace, load.interior).downscale()
+        u = galerkin(space, load.trace, trace, load.interior).downscale()
         u = np.where(self._dirichlet, vector, u * self._owned)
         x.array = self._project(self._carry(u, self._vertices, self._rows))
 

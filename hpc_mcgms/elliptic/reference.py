@@ -127,8 +127,10 @@ class FineProblem:
         load += loads.locate(model.mesh, source.points).vector(model.mesh, rates)
         if (vector := loads.source_vector(model.forms, source)) is not None:
             load += vector
+        # A large constant, such as a reservoir's pressure, would cost digits at high contrast.
+        offset = loads.middle(model.comm, values[model.medium.condenser.dirichlet])
         with self.solver() as solve:
-            return solve(load, values)
+            return solve(load, values - offset) + offset
 
     def compare(self, u: np.ndarray, upscaled: np.ndarray, fine: np.ndarray) -> dict[str, Any]:
         """The summary's ``fine_energy`` and ``errors`` of a downscaled and an upscaled solution."""

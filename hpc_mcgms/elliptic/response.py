@@ -75,14 +75,11 @@ def interior_averages(block: Block, y: np.ndarray) -> np.ndarray:
     return (weights * y) @ block.Y
 
 
-def averages_of(skeleton: Skeleton, trace: np.ndarray, interior: Interiors) -> np.ndarray:
-    """The averages of a function, as in ``CoarseSpace.averages``, at the cost of its support."""
-    places = skeleton.places
+def averages_of(skeleton: Skeleton, interior: Interiors) -> np.ndarray:
+    """Those of several blocks' interiors, as in ``CoarseSpace.averages``."""
     averages = np.zeros(skeleton.constraints)
-    for number in skeleton.touched(trace):
-        averages[places[number]] = skeleton.condensed[number].W @ trace[skeleton.index[number]]
     for number, y in interior.items():
-        averages[places[number]] += interior_averages(skeleton.blocks[number], y)
+        averages[skeleton.places[number]] = interior_averages(skeleton.blocks[number], y)
     return averages
 
 
@@ -97,7 +94,7 @@ def galerkin(
 
     Args:
         space: The coarse space.
-        load: The skeleton load, less S times ``particular``.
+        load: The skeleton load.
         particular: The particular function's skeleton vector.
         interior: Its interiors.
         pull: For a space with multipliers, the averages of the blocks' own responses to the load,
@@ -108,6 +105,11 @@ def galerkin(
         for number in np.unique(skeleton.block_of_place[pull != 0]).tolist():
             multipliers = space.bases[number].multipliers
             coarse[space.columns[number]] += pull[skeleton.places[number]] @ multipliers
+    averages = averages_of(skeleton, interior)
+    for number in skeleton.touched(particular):
+        block, x = skeleton.condensed[number], particular[skeleton.index[number]]
+        coarse[space.columns[number]] -= (block.S @ x) @ space.bases[number].T
+        averages[skeleton.places[number]] += block.W @ x
     coefficients = space.system.solve(coarse)
-    averages = averages_of(skeleton, particular, interior) + space.averages(coefficients)
+    averages += space.averages(coefficients)
     return Response(space, coefficients, particular, interior, averages)

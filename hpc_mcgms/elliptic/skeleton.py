@@ -120,15 +120,11 @@ class Skeleton:
 
     def touched(self, x: np.ndarray) -> list[int]:
         """This rank's blocks on whose traces a vector is not zero."""
-        rows = np.flatnonzero(x != 0)
-        if len(rows) > len(x) // 4:
-            return list(self.blocks)
-        found = np.unique(self._blocks_of_rows[rows])
-        return found[found >= 0].tolist()
+        return self._holders.of(x)
 
     @cached_property
-    def _blocks_of_rows(self) -> np.ndarray:
-        return holders(len(self.ids), {number: self.index[number] for number in self.blocks})
+    def _holders(self) -> "Holders":
+        return Holders(len(self.ids), {number: self.index[number] for number in self.blocks})
 
     def multiply(self, x: np.ndarray) -> np.ndarray:
         """S x, with the Dirichlet rows too. Collective."""
@@ -139,13 +135,22 @@ class Skeleton:
         return self.shared.sum(y)
 
 
-def holders(size: int, rows: dict[int, np.ndarray]) -> np.ndarray:
-    """(size, w) for each row, the keys whose lists hold it, padded with -1."""
-    flat = np.concatenate([np.zeros(0, np.int64), *rows.values()])
-    keys = np.repeat(np.array(list(rows), np.int32), [len(part) for part in rows.values()])
-    order = np.argsort(flat, kind="stable")
-    flat, keys = flat[order], keys[order]
-    place = np.arange(len(flat)) - np.searchsorted(flat, flat)
-    table = np.full((size, place.max(initial=0) + 1), -1, np.int32)
-    table[flat, place] = keys
-    return table
+class Holders:
+    """Finds which of some sets of rows meet a sparse vector, without looking at the others."""
+
+    def __init__(self, size: int, rows: dict[int, np.ndarray]) -> None:
+        """Take the vectors' size, and each set by its key."""
+        self._keys = np.array(list(rows), int)
+        flat = np.concatenate([np.zeros(0, np.int64), *rows.values()])
+        sets = np.repeat(np.arange(len(rows)), [len(part) for part in rows.values()])
+        order = np.argsort(flat, kind="stable")
+        flat, sets = flat[order], sets[order]
+        place = np.arange(len(flat)) - np.searchsorted(flat, flat)
+        self._table = np.full((size, place.max(initial=0) + 1), len(rows), np.int32)
+        self._table[flat, place] = sets
+
+    def of(self, x: np.ndarray) -> list[int]:
+        """The keys of the sets on which a vector is not zero."""
+        met = np.zeros(len(self._keys) + 1, bool)
+        met[self._table.take((x != 0).nonzero()[0], axis=0)] = True
+        return self._keys[met[:-1]].tolist()

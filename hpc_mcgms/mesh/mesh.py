@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -154,6 +154,17 @@ class Mesh:
         mask = np.zeros(len(self.points), bool)
         mask[self.facet_vertices(*self.facets(bits))] = True
         return self.shared.max(mask)
+
+    def fingerprint(self) -> str:
+        """A hash of the cells with their ids and coordinates, on any partition. Collective."""
+
+        def mix(total: np.ndarray, words: np.ndarray) -> np.ndarray:
+            total = (total ^ words) * np.uint64(0x9E3779B97F4A7C15)
+            return total ^ (total >> np.uint64(29))
+
+        vertices = reduce(mix, self.points.T.view(np.uint64), self.point_ids.astype(np.uint64))
+        cells = reduce(mix, (vertices[c] for c in self.cells.T), self.cell_ids.astype(np.uint64))
+        return f"{self.comm.allreduce(int(cells.sum())) % 2**64:016x}"
 
     def subset(self, keep: np.ndarray) -> "Mesh":
         """The cells in an (m,) mask. ``exterior`` and ``bounds`` stay those of the whole mesh."""
