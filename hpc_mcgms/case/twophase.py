@@ -12,6 +12,7 @@ from hpc_mcgms.case.common import (
     Positive,
     Section,
 )
+from hpc_mcgms.case.velocity_basis import BasisSection
 
 Vector = Annotated[list[float | str], Field(min_length=2, max_length=2)]
 """Two components, each a number or a formula in x and y."""
@@ -53,6 +54,7 @@ class RunSection(Section):
     mode: Literal["fine", "study", "predict"] = "fine"
     seed: Annotated[int, Field(ge=0, lt=2**63)] = 0
     fine_run: CasePath | None = None
+    first_step: NonNegativeInt = 0
     checkpoint_steps: NonNegativeInt = 200
 
 
@@ -106,6 +108,7 @@ class OutputSection(Section):
     fields: bool = True
     every: PositiveInt = 25
     reference: bool = False
+    fine_run: bool | None = None
 
 
 class TwoPhaseCase(Section):
@@ -119,6 +122,7 @@ class TwoPhaseCase(Section):
     run: RunSection = Field(default_factory=RunSection)
     target: TargetSection = Field(default_factory=TargetSection)
     coarse: CoarseSection = Field(default_factory=CoarseSection)
+    basis: BasisSection = Field(default_factory=BasisSection)
     time: TimeSection
     particles: ParticlesSection = Field(default_factory=ParticlesSection)
     ganglia: GangliaSection = Field(default_factory=GangliaSection)
@@ -128,4 +132,8 @@ class TwoPhaseCase(Section):
     def _study_keys(self) -> Self:
         if self.run.fine_run is not None and self.run.mode != "study":
             raise ValueError('run.fine_run needs run.mode = "study"')
+        if self.run.first_step and self.run.fine_run is None:
+            raise ValueError("run.first_step needs a stored run.fine_run")
+        if self.output.fine_run and (self.run.mode == "predict" or self.run.fine_run):
+            raise ValueError("output.fine_run needs a run that solves the fine flow")
         return self

@@ -11,6 +11,7 @@ from mpi4py import MPI
 
 from hpc_mcgms.errors import SolverError
 from hpc_mcgms.local.frontal import ELIMINATE, FIX, KEEP, MULTIPLIER, Plan
+from hpc_mcgms.mesh.connectivity import pieces
 from hpc_mcgms.parallel import SharedIndex
 from hpc_mcgms.petsc import CHOLESKY, PETSc, checked_solve, configure
 from hpc_mcgms.twophase.stokes import Flow, Stokes
@@ -40,9 +41,8 @@ class FineSolver:
         role = np.where(global_ids % 4 == 2, MULTIPLIER, ELIMINATE)
         role[self._shared.sum(np.ones(len(role), int)) > 1] = KEEP
         role[velocity[stokes.fixed.repeat(2, axis=1)]] = FIX
-        if stokes.floating:
-            first = comm.allreduce(int(pressure_ids.min(initial=2**63 - 1)), op=MPI.MIN)
-            role[global_ids == first] = FIX
+        if stokes.floating:  # Fix the pressure at the first vertex of each pore.
+            role[2 * len(ids) + np.flatnonzero(np.isin(mesh.point_ids, pieces(mesh)))] = FIX
         self._free = role != FIX
         self._plan = Plan(self._dofs, mesh.centroids, role)
         self._memory = np.empty(self._plan.storage)

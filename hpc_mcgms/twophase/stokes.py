@@ -14,8 +14,9 @@ from mpi4py import MPI
 
 from hpc_mcgms.case.twophase import Boundary, SlipLength
 from hpc_mcgms.errors import InputError
+from hpc_mcgms.mesh.connectivity import pieces
 from hpc_mcgms.mesh.mesh import FACETS, Mesh
-from hpc_mcgms.parallel import SharedIndex, collective
+from hpc_mcgms.parallel import Route, SharedIndex, collective, log
 
 NODE_ENDS = np.vstack([np.arange(3).repeat(2).reshape(3, 2), FACETS["triangle"]])
 """(6, 2) the two vertices whose midpoint each node is."""
@@ -81,6 +82,7 @@ class Stokes:
         viscous: (m, 12, 12) A, with the wall terms.
         divergence: (m, 3, 12) B = -∫ q div v + ∫ q v·n, the second term on walls.
         load: (m, 12) body force and traction.
+        force: (m, 2) the integral of the body force.
         node_ids: (m, 6) global ids of the nodes.
         nodes: (m, 6, 2) their coordinates.
         fixed: (m, 6) whether the velocity at a node is given.
@@ -102,11 +104,14 @@ class Stokes:
         self.viscous, self.divergence, self.load = assemble(
             mesh.comm, self.nodes[:, :3], {"force": force}
         )
+        self.force = self.load.reshape(-1, 6, 2).sum(axis=1)
         cell, facet, data = self._boundary_data(conditions)
         terms = assemble(mesh.comm, self.nodes[cell, :3], data, facet)
         for total, term in zip((self.viscous, self.divergence, self.load), terms, strict=True):
             np.add.at(total, cell, term)
         self.floating = not mesh.comm.allreduce(bool(self.open.any()), op=MPI.LOR)
+        if self.floating:
+            self._balance()
 
     def subset(self, keep: np.ndarray) -> "Stokes":
         """The cells in an (m,) mask, with nothing imposed where they are cut off."""
@@ -114,6 +119,16 @@ class Stokes:
         vars(part).update({k: a[keep] for k, a in vars(self).items() if isinstance(a, np.ndarray)})
         part.mesh = self.mesh.subset(keep)
         return part
+
+    def migrate(self, dest: np.ndarray) -> "Stokes":
+        """Move each cell to the rank ``dest[cell]``. Collective."""
+        moved, route = copy.copy(self), Route(self.mesh.comm, dest)
+        order = np.argsort(route.forward(self.mesh.cell_ids))
+        for name, array in sorted(vars(self).items()):
+            if isinstance(array, np.ndarray):
+                setattr(moved, name, route.forward(array)[order])
+        moved.mesh = self.mesh.migrate(dest)
+        return moved
 
     def facet_fluxes(self, velocity: np.ndarray, cell: np.ndarray, facet: np.ndarray) -> np.ndarray:
         """∫ v·n out of these facets, for a velocity (m, 6, 2)."""
@@ -174,6 +189,34 @@ class Stokes:
         self.fixed = sums[..., 2] > 0
         self.values = sums[..., :2] / np.maximum(sums[..., 2:], 1)
 
+    def _balance(self) -> None:
+        """Scale the given outflow of each pore to its inflow, as no opening can. Collective."""
+        mesh, comm = self.mesh, self.mesh.comm
+        label = pieces(mesh)
+        labels = np.unique(np.concatenate(comm.allgather(np.unique(label))))
+        pore = np.searchsorted(labels, label)
+        # A node's outflow is what it adds to the divergence of all its cells together.
+        ids, index = np.unique(self.node_ids, return_inverse=True)
+        index = index.reshape(-1, 6)
+        flux = -(self.divergence.sum(axis=1).reshape(-1, 6, 2) * self.values).sum(axis=2)
+        total = np.bincount(index.ravel(), flux.ravel(), len(ids)).astype(float)
+        leaves = SharedIndex(comm, ids).sum(total)[index] > 0
+        parts = [
+            np.bincount(pore, (flux * on).sum(axis=1), len(labels)) for on in (leaves, ~leaves)
+        ]
+        outflow, inflow = comm.allreduce(np.array(parts, float)) * [[1], [-1]]
+        negligible = 1e-9 * comm.allreduce(abs(flux).sum())
+        uneven = abs(outflow - inflow) > negligible
+        if (uneven & (np.minimum(outflow, inflow) <= negligible)).any():
+            raise InputError(
+                "The given velocities bring fluid in but none out, or the reverse. Give the outlet "
+                "a traction, a pressure, or a velocity that points outwards."
+            )
+        scale = np.divide(inflow, outflow, out=np.ones(len(labels)), where=uneven)
+        if abs(worst := scale[abs(scale - 1).argmax()] - 1) > 0.01:
+            log.warning("The outlet velocity is scaled by %.4f to match the inflow.", 1 + worst)
+        self.values *= np.where(leaves, scale[pore, None], 1)[..., None]
+
 
 def _curve_normals(
     mesh: Mesh, vertices: np.ndarray, normal: np.ndarray, length: np.ndarray
@@ -200,7 +243,7 @@ def _evaluate(vector: Sequence[float | str], x: np.ndarray, key: str) -> np.ndar
     values = np.empty_like(x)
     for axis, entry in enumerate(vector):
         if isinstance(entry, str):
-            from hpc_mcgms.case.formula import Formula
+            from hpc_mcgms.formula import Formula
 
             values[..., axis] = Formula(entry)(x.reshape(-1, 2)).reshape(x.shape[:-1])
         else:

@@ -1,0 +1,105 @@
+"""The output folder of a two-phase run as a new or resumed run finds it, and its checkpoint."""
+
+import json
+import shutil
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+
+from hpc_mcgms.case.twophase import TwoPhaseCase
+from hpc_mcgms.errors import InputError
+from hpc_mcgms.mesh.mesh import Mesh
+from hpc_mcgms.parallel import log, on_root
+from hpc_mcgms.results import checkpoint
+from hpc_mcgms.results.folder import prepare, withdraw, writing
+from hpc_mcgms.twophase.simulation import Clock, Rows, Simulation
+from hpc_mcgms.twophase.stored import identity, require_same
+
+_RESULTS = (
+    *("checkpoint.h5", "coefficients.h5", "fields.xdmf", "fields.h5", "fields_steps", "fine_run"),
+    *("history.csv", "ganglia.csv", "errors.csv", "study.csv", "animation.gif", "frames"),
+    *("phases.png", "history.png", "velocity.png", "concentration.png"),
+    "average_concentration.png",
+)
+
+_LASTING = {
+    **dict.fromkeys(("target", "coarse", "basis", "particles", "ganglia"), True),
+    "run": {"mode", "seed", "first_step"},
+    "time": {"cfl", "start_at_front", "start_delay"},
+    "output": {"fields", "fine_run"},
+}
+"""The keys besides the mesh and the physics that a resumed run may not change."""
+
+
+def open_folder(
+    comm: MPI.Comm, case: TwoPhaseCase, folder: Path, resume: bool, overwrite: bool
+) -> dict[str, Any] | None:
+    """Make the folder ready; return the summary if this very case has ended there. Collective."""
+    stored = case.run.fine_run and case.run.fine_run.resolve()
+
+    def look() -> dict[str, Any] | None:
+        summary = folder / "summary.json"
+        if resume and summary.is_file():
+            try:
+                figures = json.loads(summary.read_text(encoding="utf-8"))
+                if figures["case"] == case.model_dump(mode="json"):
+                    return figures
+            except (OSError, ValueError, KeyError, TypeError):
+                pass  # Then the checkpoint decides.
+            if not overwrite and not (folder / "checkpoint.h5").is_file():
+                raise InputError(
+                    f"{folder} holds the results of another case, and no checkpoint. Choose "
+                    "another folder with -o, or replace them with --overwrite."
+                )
+        return None
+
+    def clear() -> None:
+        for path in (folder / name for name in _RESULTS):
+            with writing(path):
+                if not path.is_dir():
+                    path.unlink(missing_ok=True)
+                elif stored not in (path.resolve(), folder.resolve()) or path.name != "fine_run":
+                    shutil.rmtree(path)
+
+    prepare(comm, folder, reuse=resume or overwrite)
+    if overwrite and not resume:
+        withdraw(comm, folder)
+        on_root(comm, clear)
+    return on_root(comm, look)
+
+
+def _settings(case: TwoPhaseCase, mesh: Mesh) -> dict[str, Any]:
+    lasting = case.model_dump(mode="json", include=_LASTING)  # type: ignore[arg-type]
+    keys = {f"{table}.{k}": value for table in lasting for k, value in lasting[table].items()}
+    return identity(case, mesh) | keys | {"use of run.fine_run": case.run.fine_run is not None}
+
+
+def save(simulation: Simulation, folder: Path, tables: dict[str, np.ndarray]) -> None:
+    """Write the checkpoint of a state that is not solved yet. Collective."""
+    mesh = simulation.stokes.mesh
+    keys = checkpoint.Keys(mesh.comm, mesh.cell_ids)
+    rows = {name: (keys, array) for name, array in sorted(simulation.rows().items())}
+    record = {"settings": _settings(simulation.case, mesh), "clock": asdict(simulation.clock)}
+    checkpoint.save(mesh.comm, folder / "checkpoint.h5", rows, record, tables)
+
+
+def load(
+    case: TwoPhaseCase, mesh: Mesh, folder: Path
+) -> tuple[Clock, Rows, dict[str, np.ndarray]] | None:
+    """The clock, rows and tables of the folder's checkpoint, if it has one. Collective."""
+    comm, path = mesh.comm, folder / "checkpoint.h5"
+    if not comm.bcast(path.exists()):
+        return None
+    require_same(
+        checkpoint.read_record(comm, path, "checkpoint").get("settings", {}),
+        _settings(case, mesh),
+        f"The checkpoint {path}",
+        "Resume with the case that made it, or start again with --overwrite.",
+    )
+    keys = checkpoint.Keys(comm, mesh.cell_ids)
+    rows, record, tables = checkpoint.load(comm, path, "checkpoint", keys)
+    log.info("Resuming at step %d.", record["clock"]["step"])
+    return Clock(**record["clock"]), rows, tables

@@ -1,0 +1,145 @@
+"""Run a two-phase case in any of its modes."""
+
+from contextlib import ExitStack
+from itertools import count
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+
+from hpc_mcgms.case.twophase import TwoPhaseCase
+from hpc_mcgms.errors import InputError
+from hpc_mcgms.mesh.blocks import CoarseGrid, default_blocks, partition
+from hpc_mcgms.mesh.load import load_cell_values, load_mesh
+from hpc_mcgms.mesh.mesh import Mesh
+from hpc_mcgms.parallel import Timers, log, progress
+from hpc_mcgms.results.checkpoint import Signals, Stopped
+from hpc_mcgms.results.folder import Result, summarise, withdraw
+from hpc_mcgms.twophase import report, restart
+from hpc_mcgms.twophase.pores import open_pores
+from hpc_mcgms.twophase.recording import Recorder
+from hpc_mcgms.twophase.simulation import Clock, Replay, Simulation, conditions_of
+from hpc_mcgms.twophase.stokes import Stokes
+from hpc_mcgms.twophase.study import Study
+from hpc_mcgms.twophase.window import coarse_grid
+
+REBALANCE_STEPS = 50
+
+
+def run_two_phase(
+    case: TwoPhaseCase,
+    output: Path | None,
+    comm: MPI.Comm,
+    *,
+    resume: bool = False,
+    overwrite: bool = False,
+    mesh: Mesh | None = None,
+) -> Result:
+    """Run a case, on ``mesh`` if one is given. Collective.
+
+    Raises:
+        Stopped: A signal came, and the checkpoint is written.
+    """
+    timers = Timers()
+    if output is None and resume:
+        raise InputError("A run can be resumed only from an output folder. Name one.")
+    with Signals(comm, catch=output is not None) as signals, ExitStack() as solvers:
+        if output is not None and (
+            ended := restart.open_folder(comm, case, output, resume, overwrite)
+        ):
+            log.info("This run has ended already.")
+            return Result(ended, report.table(ended), output)
+        with timers("setup"):
+            simulation, tables, pores = start(case, comm, timers, mesh, output if resume else None)
+            solvers.callback(lambda: simulation.close())
+            study = Study(simulation, tables) if case.run.mode == "study" else None
+            if study is not None:
+                solvers.callback(study.close)
+            if output is not None:
+                withdraw(comm, output)
+            recorder = Recorder(simulation, output, tables)
+
+        clock, first, every = simulation.clock, simulation.clock.step, case.run.checkpoint_steps
+        for _ in progress(count(), "steps", _steps_left(simulation)):
+            last, signal = simulation.finished(), signals.received()
+            due = every and (last or (clock.step > first and clock.step % every == 0))
+            if output is not None and (due or signal):
+                with timers("checkpoint"):
+                    restart.save(
+                        simulation, output, recorder.tables() | (study.tables() if study else {})
+                    )
+                    recorder.write_tables()
+                if signal and not last:
+                    raise Stopped(
+                        f"{signal} stopped the run at step {clock.step}, with a checkpoint. "
+                        "Continue it with --resume."
+                    )
+            with timers("steps"):
+                simulation.solve()
+                studied = study if clock.main_step >= 0 else None
+                if studied:
+                    studied.solve()
+                row = recorder.record(getattr(studied or simulation, "coarse", None), last)
+                if last:
+                    break
+                dt = simulation.advance(row["inflow"])
+                if studied:
+                    studied.advance(dt)
+            if clock.step % REBALANCE_STEPS == 0 and (moved := simulation.rebalanced()):
+                simulation, recorder = moved, Recorder(moved, output, recorder.tables())
+
+        figures = report.figures(simulation, study, row, recorder.history())
+        with timers("output"):
+            report.write(simulation, study, recorder, figures, output)
+    figures = {"problem": case.problem, "mode": case.run.mode} | pores | figures
+    summary = summarise(comm, output, figures | {"case": case.model_dump(mode="json")}, timers)
+    return Result(summary, report.table(summary), output, report.solution(simulation, recorder))
+
+
+def start(
+    case: TwoPhaseCase,
+    comm: MPI.Comm,
+    timers: Timers,
+    mesh: Mesh | None = None,
+    resume: Path | None = None,
+) -> tuple[Simulation, dict[str, np.ndarray], dict[str, Any]]:
+    """The first state, its recorded tables, and the figures of the pore space. Collective."""
+    conditions, predict = conditions_of(case), case.run.mode == "predict"
+    mesh, pores = open_pores(mesh or load_mesh(case.mesh, comm, simplices=True), conditions)
+    front, (left, right) = case.time.start_at_front, mesh.bounds[:, 0]
+    if front is not None and not left <= front <= right:
+        raise InputError(
+            f"time.start_at_front = {front} is outside the mesh. Choose an x between {left:g} "
+            f"and {right:g}."
+        )
+    if predict and case.target.x is not None:
+        log.info("A prediction covers the whole domain, so target.x is not used.")
+    grid = coarse_grid(mesh, None if predict else case.target.x, case.coarse.blocks, not predict)
+    cells = comm.allreduce(len(mesh.cells))
+    tiles = CoarseGrid.uniform(mesh.bounds, default_blocks(mesh.bounds, cells))
+    mesh = partition(mesh, grid if predict else tiles)
+
+    found = restart.load(case, mesh, resume) if resume else None
+    clock, rows, tables = found or (Clock(), {"concentration": _initial(case, mesh)}, {})
+    kind = Replay if case.run.fine_run else Simulation
+    if predict:
+        from hpc_mcgms.twophase.prediction import Prediction
+
+        kind = Prediction
+    return kind(case, Stokes(mesh, conditions), grid, timers, clock, rows), tables, pores
+
+
+def _initial(case: TwoPhaseCase, mesh: Mesh) -> np.ndarray:
+    c = np.asarray(load_cell_values(case.initial, mesh, "initial"), float)
+    if mesh.comm.allreduce(c.ndim != 1 or not ((c >= 0) & (c <= 1)).all(), op=MPI.LOR):
+        raise InputError(
+            "initial must give each cell one concentration between 0 and 1: below 0.5 is phase 1, "
+            "and the rest is phase 2."
+        )
+    return c
+
+
+def _steps_left(simulation: Simulation) -> int | None:
+    steps, clock = simulation.case.time.steps, simulation.clock
+    return None if steps is None or clock.start is None else steps - clock.main_step

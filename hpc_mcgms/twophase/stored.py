@@ -1,0 +1,89 @@
+"""A fine run on disk, and the check that stored states belong to a case."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from hpc_mcgms.case.twophase import TwoPhaseCase
+from hpc_mcgms.errors import InputError
+from hpc_mcgms.mesh.mesh import Mesh
+from hpc_mcgms.results import checkpoint
+from hpc_mcgms.results.checkpoint import Keys, word_sum
+from hpc_mcgms.results.folder import prepare
+from hpc_mcgms.twophase.stokes import Flow, Stokes
+
+_WHAT = "stored fine run"
+
+
+def identity(case: TwoPhaseCase, mesh: Mesh) -> dict[str, Any]:
+    """What a fine flow depends on, apart from the phases. Collective."""
+    # Single precision, so that a mesh generated again on another machine is the same mesh.
+    corners = mesh.points[mesh.cells].astype(np.float32).view(np.uint32).reshape(-1, 6)
+    weights = (6 * mesh.cell_ids[:, None] + np.arange(1, 7)).astype(np.uint32)
+    keys = case.model_dump(mode="json", include={"fluids", "boundary"}, exclude_none=True)
+    return {"mesh": f"{mesh.comm.allreduce(word_sum(corners * weights)):x}"} | keys
+
+
+def require_same(stored: Mapping[str, Any], now: Mapping[str, Any], what: str, remedy: str) -> None:
+    """Refuse a stored state, called ``what``, whose settings differ from the case's."""
+    for key, value in now.items():
+        if key in stored and stored[key] != value:
+            detail = "" if key == "mesh" else f" ({stored[key]}, not {value})"
+            raise InputError(f"{what} was made with another {key}{detail}. {remedy}")
+
+
+class FineRun:
+    """The folder ``fine_run``: a file for each step of the main stage. Collective."""
+
+    def __init__(self, folder: Path, stokes: Stokes, settings: Mapping[str, Any]) -> None:
+        self._folder, self._mesh, self._settings = folder, stokes.mesh, settings
+        comm = self._comm = stokes.mesh.comm
+        ids, self._first, nodes = np.unique(stokes.node_ids, return_index=True, return_inverse=True)
+        self._nodes = nodes.reshape(-1, 6)
+        self._keys = {
+            "concentration": Keys(comm, stokes.mesh.cell_ids),
+            "velocity": Keys(comm, ids),
+            "pressure": Keys(comm, stokes.mesh.point_ids),
+        }
+
+    def create(self) -> None:
+        """Make the folder. Collective."""
+        prepare(self._comm, self._folder, reuse=True)
+
+    def write(
+        self, step: int | None, concentration: np.ndarray, flow: Flow, clock: Mapping[str, Any]
+    ) -> None:
+        """Store a step in single precision; ``None`` is the flow of one fluid. Collective."""
+        pressure = np.zeros(len(self._mesh.points))
+        pressure[self._mesh.cells] = flow.pressure
+        fields = {
+            "concentration": concentration,
+            "velocity": flow.velocity.reshape(-1, 2)[self._first],
+            "pressure": pressure,
+        }
+        rows = {name: (self._keys[name], a.astype(np.float32)) for name, a in fields.items()}
+        checkpoint.save(
+            self._comm, self._path(step), rows, {"settings": self._settings, "clock": clock}
+        )
+
+    def read(self, step: int | None) -> tuple[np.ndarray, Flow, dict[str, Any]]:
+        """The concentration, the flow and the clock that ``write`` stored. Collective."""
+        path = self._path(step)
+        require_same(
+            checkpoint.read_record(self._comm, path, _WHAT).get("settings", {}),
+            self._settings,
+            f"The {_WHAT} {self._folder}",
+            "Use the case that made it, and change only the target, coarse and basis keys.",
+        )
+        rows, record, _ = checkpoint.load(self._comm, path, _WHAT, self._keys)
+        c, velocity, pressure = (rows[name].astype(float) for name in self._keys)
+        return c, Flow(velocity[self._nodes], pressure[self._mesh.cells]), record
+
+    def has(self, step: int) -> bool:
+        """Whether this step is stored. Collective."""
+        return self._comm.bcast(self._path(step).is_file())
+
+    def _path(self, step: int | None) -> Path:
+        return self._folder / ("single_phase.h5" if step is None else f"{step:06d}.h5")
