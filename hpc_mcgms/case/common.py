@@ -1,9 +1,11 @@
 """Sections that both problems' cases have."""
 
+import os
 import re
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, Literal, Self, get_args, get_origin
+from unicodedata import normalize
 
 from pydantic import (
     AfterValidator,
@@ -18,7 +20,13 @@ from pydantic import (
 
 
 def _beside_case(path: Path, info: ValidationInfo) -> Path:
-    return ((info.context or {}).get("folder", Path()) / path.expanduser()).absolute()
+    if re.search(r"[\0-\x1f]", str(path)):
+        raise ValueError("write the path with forward slashes; a backslash is an escape in TOML")
+    folder = (info.context or {}).get("folder", Path())
+    # Windows writes backslashes, and macOS writes accents as separate characters.
+    typed = os.path.expanduser(path)
+    spellings = [typed, *(normalize(form, typed.replace("\\", "/")) for form in ("NFC", "NFD"))]
+    return (folder / next((s for s in spellings if os.path.exists(folder / s)), typed)).absolute()
 
 
 CasePath = Annotated[Path, AfterValidator(_beside_case)]
@@ -33,6 +41,31 @@ class Section(BaseModel):
     model_config = ConfigDict(
         extra="forbid", allow_inf_nan=False, defer_build=True, arbitrary_types_allowed=True
     )
+
+    @model_validator(mode="before")
+    @classmethod
+    def _as_people_write(cls, table: Any) -> Any:
+        """Take keys and the words of a choice in any letter case, and a boolean for no number."""
+        if not isinstance(table, Mapping):
+            return table
+        known, result = {name.lower(): name for name in cls.model_fields}, {}
+        for given, value in table.items():
+            key = known.get(str(given).lower(), str(given))
+            if key in result:
+                raise ValueError(f"{key} is given twice, in different letter case")
+            kinds = _alternatives(cls.model_fields[key].annotation) if key in known.values() else []
+            if isinstance(value, str) and value.strip().lower() in kinds:
+                value = value.strip().lower()
+            elif isinstance(value, bool) and bool not in kinds and {float, int} & set(kinds):
+                raise ValueError(f"{key} needs a number, not {str(value).lower()}")
+            result[key] = value
+        return result
+
+
+def _alternatives(annotation: Any) -> list[Any]:
+    """The plain types and literal values that an annotation is made of."""
+    inner = get_args(annotation)[: 1 if get_origin(annotation) is Annotated else None]
+    return [leaf for part in inner for leaf in _alternatives(part)] or [annotation]
 
 
 _AXES = Field(min_length=2, max_length=3)

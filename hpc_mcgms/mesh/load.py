@@ -117,7 +117,7 @@ def _blocked_mesh(
     is_grid = path is not None and FORMATS.get(suffix(path)) == "GRDECL"
     if is_grid:
         _refuse_keys(section, "a GRDECL grid", "pore", "keyword")
-        if not (field.size or section.size or section.pixel_size):
+        if field.size is None and not (section.size or section.pixel_size):
             raise InputError(f"{path} has neither COORD and ZCORN nor DX, DY, DZ. Give mesh.size.")
     box, grid = build_box(comm, section, field, blocks)
     if is_grid:
@@ -136,6 +136,8 @@ def _read_mesh(path: Path, section: MeshSection, comm: MPI.Comm) -> Mesh:
     if kind in (".xdmf", ".xmf"):
         from hpc_mcgms.readers.xdmf import read_xdmf
 
+        if isinstance(section.keyword, list):
+            raise InputError("mesh.keyword: name one attribute, that of the regions' numbers.")
         return assemble(comm, read_xdmf(comm, path, section.keyword, section.tags), path)
     from hpc_mcgms.readers.geo import mesh_geometry
     from hpc_mcgms.readers.msh import read_msh

@@ -20,7 +20,7 @@ _HALF_FACETS = np.array([[2, 7, 0], [3, 7, 1]])
 
 def assemble(comm: MPI.Comm, part: Elements, path: Path) -> Mesh:
     """Join the ranks' parts. Cells stay where they are; unused nodes are dropped. Collective."""
-    place = None
+    part, place = replace(part, regions=_as_masks(comm, part.corners, part.regions)), None
     if part.cell_type == "quadrilateral":
         triangles = part.corners[:, 2] == part.corners[:, 3]
         if comm.allreduce(bool(triangles.any()), op=MPI.LOR):
@@ -105,24 +105,32 @@ def _axes(path: Path, bounds: np.ndarray, dim: int) -> list[int]:
 
 def _facet_groups(comm: MPI.Comm, part: Elements) -> list[Group]:
     """Turn the groups' lists of vertices into facet bits. Collective."""
-    if not part.boundaries:
-        return []
     local = FACETS[part.cell_type]
-    keys = np.sort(part.corners[:, local], axis=2).reshape(-1, local.shape[1])
-    listed = np.sort(np.concatenate([group.members for group in part.boundaries]), axis=1)
-    sizes = [len(group.members) for group in part.boundaries]
+    facets = part.corners[:, local].reshape(-1, local.shape[1]) if part.boundaries else part.corners
+    return [
+        g._replace(members=np.packbits(g.members.reshape(-1, len(local)), 1, "little")[:, 0])
+        for g in _as_masks(comm, facets, part.boundaries)
+    ]
+
+
+def _as_masks(comm: MPI.Comm, entities: np.ndarray, groups: list[Group]) -> list[Group]:
+    """Mark which of this rank's (e, k) entities any rank's groups list by vertices. Collective."""
+    if not groups or groups[0].members.ndim == 1:
+        return groups
+    keys = np.sort(entities, axis=1)
+    listed = np.sort(np.concatenate([group.members for group in groups]), axis=1)
+    sizes = [len(group.members) for group in groups]
     ours, theirs = (Route(comm, dest) for dest in range_owner(comm, keys[:, 0], listed[:, 0]))
     keys, listed = ours.forward(keys), theirs.forward(listed)
     group_of = theirs.forward(np.repeat(np.arange(len(sizes)), sizes))
     near = np.flatnonzero(np.isin(keys, listed).all(axis=1))
     label = np.unique(np.concatenate([keys[near], listed]), axis=0, return_inverse=True)[1].ravel()
-    groups = []
-    for number, group in enumerate(part.boundaries):
+    masks = []
+    for number, group in enumerate(groups):
         hit = np.zeros(len(keys), bool)
         hit[near] = np.isin(label[: len(near)], label[len(near) :][group_of == number])
-        bits = np.packbits(ours.backward(hit).reshape(-1, len(local)), axis=1, bitorder="little")
-        groups.append(group._replace(members=bits[:, 0]))
-    return groups
+        masks.append(group._replace(members=ours.backward(hit)))
+    return masks
 
 
 def _check_cells(mesh: Mesh, path: Path) -> None:

@@ -69,10 +69,10 @@ def evaluate(spec: CellValues, mesh: Mesh, name: str, field: Field | None) -> np
 
         with collective(mesh.comm):
             try:
-                return Formula(spec.formula)(mesh.centroids)
+                values = Formula(spec.formula)(mesh.centroids)
             except InputError as error:
                 raise InputError(f"{name}.formula: {error}") from None
-        raise AssertionError("collective() raises whatever its body does.")
+        return values
     if spec.value is None:
         raise InputError(
             f"The case gives no {name}. Set {name}.value, .regions, .formula or .file."
@@ -85,7 +85,7 @@ def _by_region(
 ) -> np.ndarray:
     """Regions may overlap where they agree, or where one lies inside the other and then wins."""
     comm, table = mesh.comm, spec.regions or {}
-    shapes = {np.shape(value) for value in [*table.values(), spec.value]} - {()}
+    shapes = {np.array(value).shape for value in [*table.values(), spec.value]} - {()}
     if len(shapes) > 1:
         raise InputError(f"{name}.regions has lists of several lengths. Give one value an axis.")
     values = np.full((len(mesh.cells), *next(iter(shapes), ())), np.nan)

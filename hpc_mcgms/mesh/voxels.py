@@ -54,6 +54,10 @@ def build_box(
         steps = pixel if isinstance(pixel, list) else [pixel] * len(cells)
         size = [n * step for n, step in zip(cells, steps, strict=False)]
         size = size if len(steps) == len(cells) else []
+    elif field and field.size == () and not section.size:
+        raise InputError(
+            f"{field.source} is not a box of equal cells. To treat it as one, give mesh.size."
+        )
     else:
         size = section.size or list((field and field.size) or np.divide(cells, max(cells)))
     if len(size) != len(cells):

@@ -26,7 +26,7 @@ class Elements:
         corners: (m, k) int64 ids of each cell's vertices, in DOLFINx's order. Where a mesh mixes
             triangles with quadrilaterals, a triangle repeats its last vertex.
         cell_ids: (m,) int64 each cell's place in the file, ascending.
-        regions: Groups whose members are (m,) masks.
+        regions: Groups whose members are (m,) masks, or (c, k) ids of any cells' vertices.
         boundaries: Groups whose members are (f, vertices of a facet) int64 ids.
     """
 

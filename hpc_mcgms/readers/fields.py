@@ -19,6 +19,7 @@ FORMATS = {
     **dict.fromkeys((".h5", ".hdf5", ".hdf", ".he5"), "HDF5"),
     **dict.fromkeys((".grdecl", ".inc", ".data", ".prop"), "GRDECL"),
     **dict.fromkeys((".raw", ".bin"), "raw"),
+    **dict.fromkeys((".xdmf", ".xmf"), "XDMF"),
     ".npy": "NumPy",
     ".npz": "packed NumPy",
 }
@@ -27,6 +28,7 @@ FORMATS = {
 _KEYS = {
     "image": set(),
     "HDF5": {"keyword", "column"},
+    "XDMF": {"keyword", "column"},
     "GRDECL": {"keyword"},
     "raw": {"dtype"},
     "NumPy": {"column"},
@@ -66,7 +68,7 @@ class Field:
         offset: Stored cells that come before the chosen layer.
         serial: Only rank 0 has the data.
         masked: Inactive cells hold NaN.
-        size: The box's extent along x, y(, z), if the file gives it.
+        size: The box's extent along x, y(, z), if the file gives it; () if it is no box.
         colours: How an image shows its values.
     """
 
@@ -88,7 +90,7 @@ class Field:
         asked = route.forward(cells) if route else cells
         if (self.width, self.offset) != (1, 0):
             asked = ((asked[:, None] + self.offset) * self.width + columns).ravel()
-        values = np.empty(0)
+        values: np.ndarray = np.empty(0)
         with collective(comm):
             if len(asked):
                 values = arrays.gather(self.data, asked).astype(float, copy=False)
@@ -113,7 +115,9 @@ def open_field(comm: MPI.Comm, keys: ArrayKeys, name: str, expected: Expected) -
     for key in {"keyword", "column", "dtype", "decimal", "layout"} - _KEYS[kind]:
         if getattr(keys, key, None) is not None:
             raise InputError(f"{name}.{key} has no meaning for this format ({kind}). Remove it.")
-    in_parts = path is None or (kind in ("NumPy", "HDF5", "raw") and path.suffix.lower() != ".gz")
+    in_parts = path is None or (
+        kind in ("NumPy", "HDF5", "XDMF", "raw") and path.suffix.lower() != ".gz"
+    )
     found = None
     with collective(comm):
         if in_parts or comm.rank == 0:
@@ -155,7 +159,9 @@ def _open(kind: str, keys: ArrayKeys, name: str, expected: Expected) -> Field:
             f"last axis, and {name}.column picks them."
         )
     else:
-        read = arrays.open_hdf5 if kind == "HDF5" else arrays.read_packed
+        from hpc_mcgms.readers.xdmf import open_attribute
+
+        read = {"HDF5": arrays.open_hdf5, "XDMF": open_attribute}.get(kind, arrays.read_packed)
         data = read(path, keywords[0] if keywords else None)
     return Field(str(path), data, data.shape)
 
@@ -204,9 +210,9 @@ def _spe10(
 
 
 def _open_grdecl(path: Path, keys: ArrayKeys, name: str, expected: Expected) -> Field:
-    from hpc_mcgms.readers.grdecl import read_grdecl
+    from hpc_mcgms.readers.grdecl import Deck
 
-    deck = read_grdecl(path, expected.cells, layered=keys.layer is not None)
+    deck = Deck(path, expected.cells, layered=keys.layer is not None)
     data = deck.values(["ACTNUM"] if name == "mesh" else _listed(keys.keyword), name)
     data, width = data if keys.layer else data[::-1], data.shape[-1]
     found = Field(str(path), data, data.shape[:-1], width, list(range(width)))
@@ -262,6 +268,8 @@ def _fit(found: Field, keys: ArrayKeys, name: str, expected: Expected) -> Field:
             f"{source} has {_by(shape[::-1])} cells, but the mesh has {_by(cells)}. Arrays are "
             f"indexed [y, x] or [z, y, x]: transpose it, or {hint}."
         )
+    if found.size and len(found.size) == 3 and dim == 2 and 1 in shape:
+        found.size = tuple(np.delete(found.size, 2 - shape.index(1)).tolist())
     if cells and len(cells) == dim:
         shape = cells[::-1]
     elif len(shape) == 3 and dim == 2 and 1 in shape:
