@@ -24,6 +24,7 @@ from hpc_mcgms.launcher import THREAD_VARIABLES, launcher_mismatch
 
 VERBS = {
     "run": "solve a case",
+    "check": "validate a case without solving it, and draw its medium",
     "basis": "build an elliptic case's basis, or update one, and store it",
     "query": "solve a batch of sources and boundary values with one basis",
     "scaling": "measure strong or weak scaling",
