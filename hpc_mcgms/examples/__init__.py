@@ -13,6 +13,7 @@ from hpc_mcgms.errors import InputError
 
 GENERATORS = {
     "channels.npy": "media.write_channels",
+    "grain-pack.png": "grains.write_grain_pack",
     "separate-channels.npy": "media.write_separate_channels",
     "fractures-3d.npy": "media.write_fractures",
 }

@@ -119,7 +119,7 @@ def load(
     return rows, json.loads(text), tables
 
 
-def word_sum(array: np.ndarray) -> int:
+def _word_sum(array: np.ndarray) -> int:
     """The sum of the 32-bit words of an array's rows, or of the bytes of narrower numbers."""
     flat = np.ascontiguousarray(array).reshape(-1)
     return int(flat.view(np.uint8 if flat.itemsize % 4 else np.uint32).sum(dtype=np.uint64))
@@ -128,5 +128,5 @@ def word_sum(array: np.ndarray) -> int:
 def _checksum(
     comm: MPI.Comm, parts: Mapping[str, np.ndarray], whole: Mapping[str, np.ndarray], text: str
 ) -> int:
-    spread = comm.allreduce(sum(map(word_sum, parts.values())))
-    return (spread + sum(map(word_sum, whole.values())) + zlib.crc32(text.encode())) % 2**63
+    spread = comm.allreduce(sum(map(_word_sum, parts.values())))
+    return (spread + sum(map(_word_sum, whole.values())) + zlib.crc32(text.encode())) % 2**63

@@ -71,7 +71,7 @@ class FineSolver:
             x[self._plan.kept] = self._interface.solve(schur, x[self._plan.kept])
         x = factor.backward(x)[self._dofs]
         x[self._given, :12] += values[..., 0]
-        self._check(x)
+        self._check(x, lifted)
         pressure = x[:, 12:].copy()
         if stokes.floating:
             total = comm.allreduce(
@@ -88,17 +88,21 @@ class FineSolver:
     def _gather(self, terms: np.ndarray, cells: np.ndarray | slice = slice(None)) -> np.ndarray:
         return np.bincount(self._dofs[cells].ravel(), terms.ravel(), len(self._free)).astype(float)
 
-    def _check(self, x: np.ndarray) -> None:
+    def _check(self, x: np.ndarray, lifted: np.ndarray) -> None:
         """Compare the residual of the momentum equation with the forces of the cells."""
         comm = self._stokes.mesh.comm
         forces = (self._matrices @ x[..., None])[..., 0]
         residual = self._shared.sum(self._gather(forces) - self._load) * self._free
-        sizes = [residual[: len(residual) - len(self._stokes.mesh.points)], forces[:, :12]]
+        sizes = [
+            residual[: len(residual) - len(self._stokes.mesh.points)],
+            forces[:, :12],
+            lifted[:, :12],
+        ]
         squares = comm.allreduce(np.array([np.vdot(a, a) for a in sizes]))
-        if not squares[0] <= TOLERANCE**2 * squares[1]:
+        if not squares[0] <= TOLERANCE**2 * squares[1:].sum():
             raise SolverError(
                 "The fine Stokes solve left a relative residual of "
-                f"{np.sqrt(squares[0] / squares[1]):.1e}. Check that walls or a given velocity "
+                f"{np.sqrt(squares[0] / squares[1:].sum()):.1e}. Check that walls or a given velocity "
                 "hold the fluid, and any -fine_ options."
             )
 

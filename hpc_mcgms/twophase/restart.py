@@ -2,6 +2,7 @@
 
 import json
 import shutil
+from contextlib import suppress
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -14,7 +15,7 @@ from hpc_mcgms.errors import InputError
 from hpc_mcgms.mesh.mesh import Mesh
 from hpc_mcgms.parallel import log, on_root
 from hpc_mcgms.results import checkpoint
-from hpc_mcgms.results.folder import prepare, withdraw, writing
+from hpc_mcgms.results.folder import writing
 from hpc_mcgms.twophase.simulation import Clock, Rows, Simulation
 from hpc_mcgms.twophase.stored import identity, require_same
 
@@ -34,41 +35,40 @@ _LASTING = {
 """The keys besides the mesh and the physics that a resumed run may not change."""
 
 
-def open_folder(
-    comm: MPI.Comm, case: TwoPhaseCase, folder: Path, resume: bool, overwrite: bool
-) -> dict[str, Any] | None:
-    """Make the folder ready; return the summary if this very case has ended there. Collective."""
-    stored = case.run.fine_run and case.run.fine_run.resolve()
+def ended(case: TwoPhaseCase, mesh: Mesh, folder: Path) -> dict[str, Any] | None:
+    """The folder's summary, if this very case has ended there. Collective."""
+    wanted = {"mesh_hash": mesh.fingerprint(), "case": case.model_dump(mode="json")}
 
     def look() -> dict[str, Any] | None:
-        summary = folder / "summary.json"
-        if resume and summary.is_file():
-            try:
-                figures = json.loads(summary.read_text(encoding="utf-8"))
-                if figures["case"] == case.model_dump(mode="json"):
-                    return figures
-            except (OSError, ValueError, KeyError, TypeError):
-                pass  # Then the checkpoint decides.
-            if not overwrite and not (folder / "checkpoint.h5").is_file():
-                raise InputError(
-                    f"{folder} holds the results of another case, and no checkpoint. Choose "
-                    "another folder with -o, or replace them with --overwrite."
-                )
+        if not (folder / "summary.json").is_file():
+            return None
+        with suppress(OSError, ValueError, KeyError, TypeError):  # Then the checkpoint decides.
+            summary = json.loads((folder / "summary.json").read_text(encoding="utf-8"))
+            if all(summary[key] == value for key, value in wanted.items()):
+                return summary
+        if not (folder / "checkpoint.h5").is_file():
+            raise InputError(
+                f"{folder} holds the results of another case, and no checkpoint. Choose another "
+                "folder with -o, or replace them with --overwrite in place of --resume."
+            )
         return None
 
-    def clear() -> None:
+    return on_root(mesh.comm, look)
+
+
+def clear(comm: MPI.Comm, case: TwoPhaseCase, folder: Path) -> None:
+    """Remove an earlier run's results, except a fine run that the case reads. Collective."""
+    stored = case.run.fine_run and case.run.fine_run.resolve()
+
+    def remove() -> None:
         for path in (folder / name for name in _RESULTS):
             with writing(path):
                 if not path.is_dir():
                     path.unlink(missing_ok=True)
-                elif stored not in (path.resolve(), folder.resolve()) or path.name != "fine_run":
+                elif path.name != "fine_run" or stored not in (path.resolve(), folder.resolve()):
                     shutil.rmtree(path)
 
-    prepare(comm, folder, reuse=resume or overwrite)
-    if overwrite and not resume:
-        withdraw(comm, folder)
-        on_root(comm, clear)
-    return on_root(comm, look)
+    on_root(comm, remove)
 
 
 def _settings(case: TwoPhaseCase, mesh: Mesh) -> dict[str, Any]:

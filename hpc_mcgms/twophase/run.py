@@ -15,9 +15,10 @@ from hpc_mcgms.mesh.load import load_cell_values, load_mesh
 from hpc_mcgms.mesh.mesh import Mesh
 from hpc_mcgms.parallel import Timers, log, progress
 from hpc_mcgms.results.checkpoint import Signals, Stopped
-from hpc_mcgms.results.folder import Result, summarise, withdraw
+from hpc_mcgms.results.folder import Result, prepare, summarise, withdraw
 from hpc_mcgms.twophase import report, restart
 from hpc_mcgms.twophase.pores import open_pores
+from hpc_mcgms.twophase.prediction import Prediction
 from hpc_mcgms.twophase.recording import Recorder
 from hpc_mcgms.twophase.simulation import Clock, Replay, Simulation, conditions_of
 from hpc_mcgms.twophase.stokes import Stokes
@@ -45,22 +46,30 @@ def run_two_phase(
     if output is None and resume:
         raise InputError("A run can be resumed only from an output folder. Name one.")
     with Signals(comm, catch=output is not None) as signals, ExitStack() as solvers:
-        if output is not None and (
-            ended := restart.open_folder(comm, case, output, resume, overwrite)
-        ):
-            log.info("This run has ended already.")
-            return Result(ended, report.table(ended), output)
         with timers("setup"):
-            simulation, tables, pores = start(case, comm, timers, mesh, output if resume else None)
+            if output is not None:
+                prepare(comm, output, reuse=resume or overwrite)
+            stokes, grid, initial, pores = prepare_flow(case, comm, mesh)
+            found = None
+            if output is not None and resume:
+                if summary := restart.ended(case, stokes.mesh, output):
+                    log.info("This run has ended already.")
+                    return Result(summary, report.table(summary), output)
+                found = restart.load(case, stokes.mesh, output)
+            clock, rows, tables = found or (Clock(), {"concentration": initial}, {})
+            simulation = simulator(case)(case, stokes, grid, timers, clock, rows)
+            del stokes, rows, found
             solvers.callback(lambda: simulation.close())
             study = Study(simulation, tables) if case.run.mode == "study" else None
             if study is not None:
                 solvers.callback(study.close)
             if output is not None:
                 withdraw(comm, output)
+                if not resume and overwrite:
+                    restart.clear(comm, case, output)
             recorder = Recorder(simulation, output, tables)
 
-        clock, first, every = simulation.clock, simulation.clock.step, case.run.checkpoint_steps
+        first, every = clock.step, case.run.checkpoint_steps
         for _ in progress(count(), "steps", _steps_left(simulation)):
             last, signal = simulation.finished(), signals.received()
             due = every and (last or (clock.step > first and clock.step % every == 0))
@@ -97,14 +106,14 @@ def run_two_phase(
     return Result(summary, report.table(summary), output, report.solution(simulation, recorder))
 
 
-def start(
-    case: TwoPhaseCase,
-    comm: MPI.Comm,
-    timers: Timers,
-    mesh: Mesh | None = None,
-    resume: Path | None = None,
-) -> tuple[Simulation, dict[str, np.ndarray], dict[str, Any]]:
-    """The first state, its recorded tables, and the figures of the pore space. Collective."""
+def prepare_flow(
+    case: TwoPhaseCase, comm: MPI.Comm, mesh: Mesh | None = None
+) -> tuple[Stokes, CoarseGrid, np.ndarray, dict[str, Any]]:
+    """Read and check a case's input, without solving anything. Collective.
+
+    Returns:
+        The flow problem, the coarse grid, the (m,) initial concentration, and the pores' figures.
+    """
     conditions, predict = conditions_of(case), case.run.mode == "predict"
     mesh, pores = open_pores(mesh or load_mesh(case.mesh, comm, simplices=True), conditions)
     front, (left, right) = case.time.start_at_front, mesh.bounds[:, 0]
@@ -119,15 +128,15 @@ def start(
     cells = comm.allreduce(len(mesh.cells))
     tiles = CoarseGrid.uniform(mesh.bounds, default_blocks(mesh.bounds, cells))
     mesh = partition(mesh, grid if predict else tiles)
+    pores["mesh_hash"] = mesh.fingerprint()
+    return Stokes(mesh, conditions), grid, _initial(case, mesh), pores
 
-    found = restart.load(case, mesh, resume) if resume else None
-    clock, rows, tables = found or (Clock(), {"concentration": _initial(case, mesh)}, {})
-    kind = Replay if case.run.fine_run else Simulation
-    if predict:
-        from hpc_mcgms.twophase.prediction import Prediction
 
-        kind = Prediction
-    return kind(case, Stokes(mesh, conditions), grid, timers, clock, rows), tables, pores
+def simulator(case: TwoPhaseCase) -> type[Simulation]:
+    """The class that gives a case its flow."""
+    if case.run.mode == "predict":
+        return Prediction
+    return Replay if case.run.fine_run else Simulation
 
 
 def _initial(case: TwoPhaseCase, mesh: Mesh) -> np.ndarray:

@@ -10,7 +10,7 @@ from hpc_mcgms.case.twophase import TwoPhaseCase
 from hpc_mcgms.errors import InputError
 from hpc_mcgms.mesh.mesh import Mesh
 from hpc_mcgms.results import checkpoint
-from hpc_mcgms.results.checkpoint import Keys, word_sum
+from hpc_mcgms.results.checkpoint import Keys
 from hpc_mcgms.results.folder import prepare
 from hpc_mcgms.twophase.stokes import Flow, Stokes
 
@@ -19,11 +19,8 @@ _WHAT = "stored fine run"
 
 def identity(case: TwoPhaseCase, mesh: Mesh) -> dict[str, Any]:
     """What a fine flow depends on, apart from the phases. Collective."""
-    # Single precision, so that a mesh generated again on another machine is the same mesh.
-    corners = mesh.points[mesh.cells].astype(np.float32).view(np.uint32).reshape(-1, 6)
-    weights = (6 * mesh.cell_ids[:, None] + np.arange(1, 7)).astype(np.uint32)
     keys = case.model_dump(mode="json", include={"fluids", "boundary"}, exclude_none=True)
-    return {"mesh": f"{mesh.comm.allreduce(word_sum(corners * weights)):x}"} | keys
+    return {"mesh": mesh.fingerprint()} | keys
 
 
 def require_same(stored: Mapping[str, Any], now: Mapping[str, Any], what: str, remedy: str) -> None:

@@ -8,7 +8,7 @@ import numpy as np
 
 from hpc_mcgms.errors import InputError
 from hpc_mcgms.twophase.edges import Edges, upwind_step
-
+from hpc_mcgms.twophase.multiscale import MultiscaleFlow
 from hpc_mcgms.twophase.simulation import Simulation
 
 VELOCITIES = ("reference_without_ganglia", "reference", "multiscale")
@@ -73,8 +73,6 @@ class Study:
 
     def __init__(self, simulation: Simulation, tables: Mapping[str, np.ndarray]) -> None:
         """Start from ``tables``: what ``tables()`` gave, or none."""
-        from hpc_mcgms.twophase.multiscale import MultiscaleFlow
-
         self._simulation, window = simulation, simulation.window
         self._edges, grid = Edges(window), window.grid
         self._solver = MultiscaleFlow(
