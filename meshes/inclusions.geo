@@ -1,5 +1,5 @@
 // The unit square with an elliptic inclusion in each of 10 x 10 coarse blocks, each turned further.
-DefineConstant[ h = 0.009 ];  // Cell size.
+DefineConstant[ h = 0.0096 ];  // Cell size.
 n = 10;  H = 1 / n;
 SetFactory("OpenCASCADE");
 

@@ -1,5 +1,5 @@
 // The unit square with a lattice of channels: one cross in each of 10 x 10 coarse blocks.
-DefineConstant[ h = 0.0094, width = 0.02 ];  // Cell size, and the channels' width.
+DefineConstant[ h = 0.0101, width = 0.02 ];  // Cell size, and the channels' width.
 n = 10;  H = 1 / n;
 SetFactory("OpenCASCADE");
 

@@ -38,7 +38,7 @@ def skewed(comm, n, cell_type="triangle"):
     else:
         mesh = dolfinx.mesh.create_unit_cube(comm, n, n, n, kind)
     x = mesh.geometry.x[:, : mesh.geometry.dim]
-    x += 0.25 / n * np.sin(np.pi * x) * np.sin(17 * np.roll(x, 1, axis=1))
+    x += 0.05 * np.sin(np.pi * x) * np.sin(5 * np.roll(x, 1, axis=1))
     return mesh
 
 

@@ -11,6 +11,7 @@ from hpc_mcgms.elliptic.enrichment import Neighbourhoods
 from hpc_mcgms.elliptic.loads import Dirichlet, Load
 from hpc_mcgms.elliptic.response import Response, averages_of, galerkin
 from hpc_mcgms.elliptic.skeleton import Skeleton, blocks_around
+from hpc_mcgms.errors import InputError
 from hpc_mcgms.parallel import Timers
 
 
@@ -45,6 +46,7 @@ class Multiscale:
         everything = skeleton.grid.owner >= 0
         self.stale = dict.fromkeys(("continuum", "spectral", "neighbourhoods"), everything)
         self._current: set[str] = set()
+        self._closed = False
 
     def _phase(self, name: str, enriching: bool) -> str:
         return "estimate" if enriching and not self.basis.enrich else name
@@ -60,6 +62,8 @@ class Multiscale:
 
     def space(self, name: str) -> CoarseSpace:
         """The space ``"plain"`` or ``"enriched"``, ready to solve in. Collective."""
+        if self._closed:
+            raise InputError("The model is closed. Solve and estimate errors before closing it.")
         if name not in self._current:
             self.build(enriched=name == "enriched")
             with self.timers(self._phase("coarse", name == "enriched")):
@@ -179,4 +183,4 @@ class Multiscale:
         """Free the PETSc objects. Collective."""
         for space in self._spaces.values():
             space.close()
-        self._current.clear()
+        self._closed = True

@@ -96,6 +96,6 @@ class Solution:
     def _check_current(self) -> None:
         if not self.model.multiscale.is_current(self._system):
             raise InputError(
-                "The model was changed or closed after this solution was found. Read u and "
+                "The model has changed since this solution was found. Read u and "
                 "estimated_error before that, or solve again."
             )

@@ -74,7 +74,7 @@ def test_converges_to_a_smooth_solution_on_skewed_meshes(cell_type):
         result = run(case, mesh=skewed(MPI.COMM_SELF, n, cell_type))
         assert result.summary["errors"]["energy"] < 1e-3  # Our forms are DOLFINx's.
         x, y = result.solution.points.T[:2]
-        errors.append(np.sqrt(np.mean((result.solution.u - np.sin(x + y)) ** 2)))
+        errors.append(np.linalg.norm(result.solution.u - np.sin(x + y)) / n ** (d / 2))
     assert np.log2(errors[0] / errors[1]) > 1.8
 
 

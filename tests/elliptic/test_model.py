@@ -47,7 +47,7 @@ def test_update_equals_a_new_build(basis, tmp_path):
         before = model.solve(WELL)
         assert model.update(changed()) == 1
         np.testing.assert_allclose(model.solve(WELL).u, expected, atol=1e-8)
-        with pytest.raises(InputError, match="changed or closed"):
+        with pytest.raises(InputError, match="has changed"):
             _ = before.u
     stored = box(changed(), None, basis={"file": tmp_path / "basis.h5"})
     with Model(stored, MPI.COMM_SELF, update=True) as model:
