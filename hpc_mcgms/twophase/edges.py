@@ -25,7 +25,7 @@ class Edges:
         other = np.where(across < 0, -1, window.neighbours.extend(block)[across])
         self._neighbours, self._downstream = (
             window.neighbours,
-            (0 <= other) & (other < block[:, None]),
+            (other >= 0) & (other < block[:, None]),
         )
         cell, facet = self._facets = np.nonzero((other > block[:, None]) | window.ends)
         normal = self._stokes.normals[cell, facet]

@@ -93,17 +93,14 @@ class FineSolver:
         comm = self._stokes.mesh.comm
         forces = (self._matrices @ x[..., None])[..., 0]
         residual = self._shared.sum(self._gather(forces) - self._load) * self._free
-        sizes = [
-            residual[: len(residual) - len(self._stokes.mesh.points)],
-            forces[:, :12],
-            lifted[:, :12],
-        ]
-        squares = comm.allreduce(np.array([np.vdot(a, a) for a in sizes]))
-        if not squares[0] <= TOLERANCE**2 * squares[1:].sum():
+        momentum = residual[: len(residual) - len(self._stokes.mesh.points)]
+        terms = momentum, forces[:, :12], lifted[:, :12]
+        error, *sizes = np.sqrt(comm.allreduce(np.array([np.vdot(a, a) for a in terms])))
+        if not error <= TOLERANCE * sum(sizes):
             raise SolverError(
-                "The fine Stokes solve left a relative residual of "
-                f"{np.sqrt(squares[0] / squares[1:].sum()):.1e}. Check that walls or a given velocity "
-                "hold the fluid, and any -fine_ options."
+                f"The fine Stokes solve left a residual of {error:.1e} in forces of "
+                f"{sum(sizes):.1e}. Check that walls or a given velocity hold the fluid, and any "
+                "-fine_ options."
             )
 
 

@@ -73,7 +73,7 @@ class Gauge:
     def read(
         self, phase: np.ndarray, flow: Flow, mean: np.ndarray, viscosity: list[float]
     ) -> list[float]:
-        """``COLUMNS``, for an (m,) mask of phase 2, a flow and its ``mean_velocity``. Collective."""
+        """``COLUMNS``, for a mask of phase 2, a flow and its ``mean_velocity``. Collective."""
         stokes, (cell, facet) = self._stokes, self._facets
         flux = stokes.facet_fluxes(flow.velocity, cell, facet)
         along = stokes.area * (mean @ self._direction) / self._box

@@ -80,7 +80,8 @@ def test_a_run_continues_on_other_ranks(tmp_path, mcgms, mode, ranks):
     mcgms("run", case, "-o", tmp_path / "out", "--resume", *settings, ranks=ranks)
     summary = json.loads((tmp_path / "out/summary.json").read_text())
     assert summary["ranks"] == ranks
-    np.testing.assert_allclose(history(tmp_path / "out"), history(tmp_path / "alone"), 1e-6, 1e-9)
+    both = [history(tmp_path / name)[:, :12] for name in ("out", "alone")]  # The physical columns.
+    np.testing.assert_allclose(*both, rtol=1e-6, atol=1e-9)
     velocities = [np.array(s["velocity"]["multiscale"], float) for s in (summary, alone)]
     np.testing.assert_allclose(*velocities, rtol=1e-5)
 

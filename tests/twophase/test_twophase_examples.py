@@ -1,0 +1,54 @@
+"""Every two-phase example, as users type it, at a reduced size."""
+
+import json
+import xml.etree.ElementTree as ET
+
+import h5py
+import numpy as np
+import pytest
+from mpi4py import MPI
+from PIL import Image
+from twophase_cases import run
+
+from hpc_mcgms import load_case
+from hpc_mcgms.examples import write_example
+
+
+@pytest.mark.parametrize("name", "abcde")
+def test_the_papers_tests(tmp_path, name):
+    settings = ["mesh.parameters.h=0.05", "time.start_at_front=0.0", "time.steps=3"]
+    case = load_case(write_example(f"test-{name}", tmp_path), MPI.COMM_SELF, settings)
+    summary = run(case).summary
+    assert summary["steps"] == 3
+    assert summary["velocity"]["edges"][-1] == pytest.approx(0.7 if name == "a" else 0.9)
+    assert summary["errors"]["velocity"][0] < 3
+
+
+def test_fingers_enclose_a_ganglion_that_keeps_its_name(tmp_path, mcgms):
+    settings = ["--set=mesh.parameters.h=0.033", "--set=time.cfl=2", "--set=time.steps=25"]
+    done = mcgms("run", "--example", "fingers", "-o", tmp_path, *settings)
+    summary = json.loads((tmp_path / "summary.json").read_text())
+    assert "velocity error" in done.stdout
+    ganglia = np.genfromtxt(tmp_path / "ganglia.csv", delimiter=",", names=True)
+    assert summary["ganglia"] >= 1 and (ganglia["length"] > 0.2).all()
+    assert (ganglia["ganglion"] == summary["ganglion_names"][0]).sum() > 5
+    for name in ("phases", "history", "velocity", "concentration", "average_concentration"):
+        with Image.open(tmp_path / f"{name}.png") as picture:
+            assert np.ptp(picture) > 0
+    times = [float(t.get("Value")) for t in ET.parse(tmp_path / "fields.xdmf").iter("Time")]
+    assert len(times) == 4 and times[-1] == summary["time"]
+    with h5py.File(tmp_path / "fields_steps/000003.h5") as file:
+        assert set(file["Cell/ganglion"][:]) == {0, *summary["ganglion_names"]}
+
+
+def test_a_grain_pack_goes_from_an_image_to_curves_and_an_animation(tmp_path, mcgms):
+    settings = ["--set=time.steps=8", "--set=output.every=3", "--set=output.reference=true"]
+    done = mcgms("run", "--example", "grain-pack", "-o", tmp_path, *settings, ranks=2)
+    summary = json.loads((tmp_path / "summary.json").read_text())
+    assert "Dropped" in done.stderr and summary["connected_porosity"] < summary["porosity"]
+    assert "fine" not in summary["seconds"] and summary["errors"]["l2"] < 3
+    history = np.genfromtxt(tmp_path / "history.csv", delimiter=",", names=True)
+    assert history["outflow_1"] == pytest.approx(history["inflow"])
+    assert history["saturation"][-1] > 0 and (tmp_path / "history.png").exists()
+    with Image.open(tmp_path / "animation.gif") as animation:
+        assert animation.n_frames == 4
