@@ -3,6 +3,7 @@
 import json
 import os
 import platform
+import re
 import sys
 import tempfile
 from collections.abc import Iterator
@@ -44,7 +45,7 @@ def prepare(comm: MPI.Comm, folder: Path, *, reuse: bool = False) -> None:
     def create() -> None:
         try:
             folder.mkdir(parents=True, exist_ok=True)
-            used = sorted(p.name for p in folder.iterdir() if p.suffix in _RESULT_SUFFIXES)
+            used = sorted(p.name for p in folder.iterdir() if _RESULT.fullmatch(p.name))
             tempfile.TemporaryFile(dir=folder).close()
         except OSError as error:
             raise InputError(
@@ -60,7 +61,12 @@ def prepare(comm: MPI.Comm, folder: Path, *, reuse: bool = False) -> None:
     on_root(comm, create)
 
 
-_RESULT_SUFFIXES = {".json", ".h5", ".xdmf", ".png", ".gif", ".csv", ".grdecl"}
+# Other files, such as a case's own input, may share the folder.
+_RESULT = re.compile(
+    r"(summary|scaling)\.json|fine_run|(solution|fields)\.(xdmf|h5|png)|animation\.gif"
+    r"|(basis|checkpoint|coefficients|effective|macroscopic|upscaled)\.(h5|png|grdecl)"
+    r"|(errors|ganglia|history|phases|study)\.(csv|png)"
+)
 
 
 def withdraw(comm: MPI.Comm, folder: Path) -> None:
