@@ -19,6 +19,7 @@ _EXPORTS = {
     "Solution": "elliptic.solution",
     "Result": "results.folder",
     "run": "driver",
+    "upscale": "elliptic.upscale",
 }
 __all__ = sorted(_EXPORTS)
 

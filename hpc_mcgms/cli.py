@@ -27,6 +27,7 @@ VERBS = {
     "check": "validate a case without solving it, and draw its medium",
     "basis": "build an elliptic case's basis, or update one, and store it",
     "query": "solve a batch of sources and boundary values with one basis",
+    "upscale": "compute the effective permeability tensor of a medium, whole and by block",
     "scaling": "measure strong or weak scaling",
     "doctor": "check the installation: MPI, PETSc, SLEPc, HDF5, gmsh, the compiler and threads",
     "example": "list the examples, or write one's case and files to a folder",

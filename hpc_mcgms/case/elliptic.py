@@ -62,10 +62,9 @@ class Basis(Section):
 
 
 class Macroscopic(Section):
-    """The blocks around a block that its N and M see, and the elements along a block's edge."""
+    """The macroscopic model: a block's N and M are found with ``layers`` of blocks around it."""
 
     layers: NonNegativeInt | None = None
-    refine: Annotated[int, Field(ge=1, le=8)] = 1
 
 
 class Reference(Section):

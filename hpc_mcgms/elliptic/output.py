@@ -44,6 +44,9 @@ def table(summary: Mapping[str, Any]) -> list[tuple[str, str]]:
             ("true L2 error", f"{errors['l2']:.3g} %"),
             ("error of each U_i", ", ".join(f"{error:.3g} %" for error in errors["upscaled"][:8])),
         ]
+    for key, other in (("difference", "Galerkin"), ("errors", "fine")):
+        if gaps := summary.get("macroscopic", {}).get(key):
+            rows.append((f"macroscopic - {other}", ", ".join(f"{gap:.3g} %" for gap in gaps[:8])))
     seconds = summary["seconds"]
     phases = [f"{p} {seconds[p]:.2f}" for p in ("basis", "coarse", "reference") if p in seconds]
     ranks = f"{summary['ranks']} rank{'s' * (summary['ranks'] > 1)}"

@@ -4,6 +4,15 @@ from pathlib import Path
 
 import numpy as np
 
+_Y, _X = np.indices((8, 8))
+PERIODIC_CELLS = {
+    "lattice": (abs(_X - 3.5) < 1) | (abs(_Y - 3.5) < 1),
+    "layers": abs(_Y - 1.5) < 1,
+    "inclusion": (abs(_X - 2.5) < 2) & (abs(_Y - 3.5) < 2),
+    "diagonal": (_X + _Y) % 8 < 2,
+}
+"""The conductive cells in one period of some periodic media."""
+
 
 def channels(n: int, contrast: float, seed: int) -> np.ndarray:
     """An n x n field with winding channels of random length, and inclusions, 2 to 4 cells wide."""

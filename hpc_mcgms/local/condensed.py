@@ -77,3 +77,10 @@ class Condensed:
     def targets(self, continua: np.ndarray) -> np.ndarray:
         """(c, len(continua)) the averages δ_ij of the functions N_j."""
         return (self.continua[:, None] == continua).astype(float)
+
+
+def faces_of(phi: np.ndarray) -> np.ndarray:
+    """(2, t, d) which vertices are on a block's lower and upper faces, from its (t, 2^d) φ₀."""
+    corners = np.arange(phi.shape[1])
+    ramps = phi @ (corners[:, None] >> np.arange(len(corners).bit_length() - 1) & 1)
+    return np.array([ramps < 1e-7, ramps > 1 - 1e-7])

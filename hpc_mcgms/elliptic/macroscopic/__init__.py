@@ -1,0 +1,68 @@
+"""The macroscopic model: its coefficients by block, and a solve from these alone."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from hpc_mcgms.elliptic.macroscopic.cells import CellProblems
+from hpc_mcgms.elliptic.macroscopic.coefficients import Integrator
+from hpc_mcgms.elliptic.macroscopic.equations import dirichlet_values, solve
+from hpc_mcgms.elliptic.model import EllipticModel
+from hpc_mcgms.elliptic.solution import Solution
+from hpc_mcgms.parallel import collective
+
+
+def report(
+    model: EllipticModel, solution: Solution, output: Path | None, fine: np.ndarray | None
+) -> dict[str, Any]:
+    """Build and solve the macroscopic model, and return the summary's figures. Collective.
+
+    Args:
+        model: The multiscale model.
+        solution: Its Galerkin solution, to compare with.
+        output: The folder for macroscopic.h5 and macroscopic.png, if any.
+        fine: (n,) the fine solution, if there is one to compare with.
+    """
+    case, comm = model.case, model.comm
+    layers = case.macroscopic.layers
+    layers = (2 if model.mesh.dim == 2 else 1) if layers is None else layers
+    problems, integrate = CellProblems(model, layers), Integrator(model)
+    blocks, functions = [], []
+    with collective(comm):
+        for cell in problems:
+            blocks.append(integrate(cell))
+            if output is not None and case.output.fields:
+                functions.append(cell)
+    data = dirichlet_values(model) - problems.offset
+    found = solve(comm, model.grid, blocks, data, floating=model.medium.floating)
+    found.nodal += problems.offset
+    found.averages += problems.offset
+
+    averages = found.averages.T.reshape(solution.upscaled.shape)
+    compared = {"galerkin": solution.upscaled}
+    figures = {
+        "layers": layers,
+        "dofs": found.dofs,
+        "difference": _gaps(averages, solution.upscaled),
+    }
+    if fine is not None:
+        compared["fine"] = model.averages(fine)
+        figures["errors"] = _gaps(averages, compared["fine"])
+    if output is not None:
+        from hpc_mcgms.elliptic.macroscopic import files
+
+        compared = {"macroscopic": averages} | compared
+        attributes = {"layers": layers, "offset": problems.offset}
+        tables = files.gather(model, blocks)
+        files.write(model, output, tables, functions, found.nodal, compared, attributes)
+        if case.output.fields:
+            files.plot(model, output / "macroscopic.png", tables, functions, compared)
+    return figures
+
+
+def _gaps(averages: np.ndarray, reference: np.ndarray) -> list[float]:
+    """For each continuum, the relative distance of two sets of block averages, in percent."""
+    axes = tuple(range(1, reference.ndim))
+    gaps, sizes = (np.nansum(a**2, axis=axes) for a in (averages - reference, reference))
+    return (100 * np.sqrt(gaps / np.where(sizes > 0, sizes, np.inf))).tolist()

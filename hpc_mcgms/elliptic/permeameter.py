@@ -1,0 +1,239 @@
+"""The effective tensor of a sample, which is a block or the whole medium, by a permeameter.
+
+For each axis, u is fixed on the two faces that it crosses, with a mean slope of 1. The other faces
+and the perforations let nothing through. The tensor K maps the mean gradients of these d solutions
+to their mean fluxes: <κ∇u> = K <∇u>.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from mpi4py import MPI
+from scipy.linalg import cho_factor, cho_solve
+from scipy.sparse.csgraph import connected_components
+
+from hpc_mcgms.case.elliptic import Basis
+from hpc_mcgms.elliptic.condensation import Block, Condenser
+from hpc_mcgms.elliptic.forms import Forms
+from hpc_mcgms.elliptic.loads import condense_dirichlet
+from hpc_mcgms.elliptic.multiscale import Multiscale
+from hpc_mcgms.elliptic.response import galerkin
+from hpc_mcgms.errors import SolverError
+from hpc_mcgms.local.condensed import faces_of
+from hpc_mcgms.mesh.blocks import CoarseGrid, partition
+from hpc_mcgms.mesh.connectivity import pieces
+from hpc_mcgms.mesh.mesh import SIDES, Mesh
+from hpc_mcgms.parallel import Timers, fetch, log, progress
+
+TOLERANCE, MOST_ITERATIONS = 1e-10, 200
+
+
+class Effective(NamedTuple):
+    """What is measured of a sample.
+
+    Attributes:
+        tensor: (d, d) K, symmetric and positive semidefinite.
+        directional: (d,) the flux along each axis over the gradient that drives it.
+    """
+
+    tensor: np.ndarray
+    directional: np.ndarray
+
+
+@dataclass
+class _Sample:
+    """Vertices of a sample. Sums over them are this rank's part, until ``total`` is applied.
+
+    Attributes:
+        size: (d,) its extent.
+        x: (n, d) the vertices.
+        faces: (2, n, d) which of them are on the lower and the upper face across each axis.
+        slopes: (n, d) ∫ ∇v of each one's function.
+        fluxes: (n, d) ∫ κ∇v.
+        volume: That of its cells; None if it has walls, inside which there is no gradient.
+    """
+
+    size: np.ndarray
+    x: np.ndarray
+    faces: np.ndarray
+    slopes: np.ndarray
+    fluxes: np.ndarray
+    volume: float | None
+    total: Callable[[np.ndarray], np.ndarray] = np.asarray
+
+    def means(self, axis: int, u: np.ndarray, flowing: np.ndarray) -> np.ndarray:
+        """(2, d) <κ∇u> and <∇u> of one axis's solution, given in the pores that it flows in."""
+        if self.volume is not None:
+            return self.total(np.array([u @ self.fluxes, u @ self.slopes])) / self.volume
+        # Across the flow, compare u's means on opposite faces, less those of a uniform gradient.
+        weights = abs(self.slopes) * (self.faces & flowing[:, None])
+        areas, sums = self.total(np.array([weights.sum(axis=1), (u - self.x[:, axis]) @ weights]))
+        gradient = np.diff(sums / np.where(areas > 0, areas, 1), axis=0)[0] / self.size
+        gradient *= (areas > 0).all(axis=0)
+        gradient[axis] = 1
+        return np.array([self.total(u @ self.fluxes) / self.size.prod(), gradient])
+
+
+def _effective(means: np.ndarray, upper: np.ndarray) -> Effective:
+    """The tensor from (d, 2, d) means by axis, which are zero where nothing flows.
+
+    A sample that is too small to be a uniform medium can give any matrix. So the diagonal is kept
+    between the directional values and the arithmetic means ``upper``, and the rest is made
+    symmetric and is reduced until the tensor is positive semidefinite.
+    """
+    tensor, directional = np.zeros((len(means), len(means))), np.zeros(len(means))
+    axes = np.flatnonzero(means[:, 0].diagonal() > 0)
+    if len(axes):
+        fluxes, gradients = (means[:, i][np.ix_(axes, axes)] for i in (0, 1))
+        directional[axes] = fluxes.diagonal() / gradients.diagonal()
+        K = np.linalg.pinv(gradients) @ fluxes
+        diagonal = np.maximum(np.minimum(K.diagonal(), upper[axes]), directional[axes])
+        rest = (K + K.T) / 2 - np.diag(K.diagonal())
+        least = np.linalg.eigvalsh(rest / np.sqrt(np.outer(diagonal, diagonal)))[0]
+        tensor[np.ix_(axes, axes)] = np.diag(diagonal) + rest / max(1.0, -least)
+    return Effective(tensor, directional)
+
+
+def _integrals(forms: Forms, block: Block) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """(n, d) ∫ ∇v and ∫ κ∇v for a block's vertices, and (1 + d,) its volume and ∫ κ."""
+    (dx, gradients), cells = forms.quadrature(block.cells), block.local_cells
+    kappa = forms.mesh.cell_data["kappa"][block.cells].reshape(len(cells), -1)
+    parts = (gradients * dx[..., None, None]).sum(axis=1)
+    sums = np.zeros((2, len(block.vertices), forms.mesh.dim))
+    np.add.at(sums[0], cells, np.broadcast_to(parts, (*cells.shape, forms.mesh.dim)))
+    np.add.at(sums[1], cells, parts * kappa[:, None])
+    volumes = np.broadcast_to(dx.sum(axis=1), len(cells))
+    return sums[0], sums[1], np.r_[volumes.sum(), volumes @ kappa * np.ones(forms.mesh.dim)]
+
+
+class Permeameter:
+    """Measures this rank's blocks, and the whole medium. Creation is collective.
+
+    Attributes:
+        blocks: The result for each of this rank's blocks.
+        volumes: The volume of the cells in each.
+    """
+
+    def __init__(self, mesh: Mesh, grid: CoarseGrid, timers: Timers) -> None:
+        self._mesh, self._grid, self._timers = mesh, grid, timers
+        self._walls = mesh.boundary("perforations") != 0
+        self._sums, self._bulk = np.zeros((2, *mesh.points.shape)), np.zeros(1 + mesh.dim)
+        self.blocks: dict[int, Effective] = {}
+        self.volumes: dict[int, float] = {}
+        with timers("blocks"):
+            condenser = Condenser(Forms(mesh), grid, mesh.on_sides(*SIDES[mesh.dim]))
+            for block in progress(condenser.blocks.values(), "upscaling blocks"):
+                self.blocks[block.number] = self._measure(condenser, block)
+
+    def _measure(self, condenser: Condenser, block: Block) -> Effective:
+        mesh, kept = self._mesh, block.plan.kept
+        slopes, fluxes, bulk = _integrals(condenser.forms, block)
+        self._sums[:, block.vertices] += slopes, fluxes
+        self._bulk += bulk
+        self.volumes[block.number] = bulk[0]
+        factor, S = block.plan.factor(*condenser.forms.stiffness(block.cells))
+        low, high = self._grid.bounds(block.number)
+        walled = self._walls[block.cells].any()
+        sample = _Sample(
+            high - low,
+            mesh.points[block.vertices[kept]] - low,
+            faces_of(condenser.partition_of_unity(block).T[kept]),
+            slopes[kept],
+            factor.forward(fluxes)[kept],
+            None if walled else bulk[0],
+        )
+        piece = connected_components(S != 0)[1] if walled and len(S) else np.zeros(len(S), int)
+        means = np.zeros((mesh.dim, 2, mesh.dim))
+        for axis in range(mesh.dim):
+            inlet, outlet = sample.faces[..., axis]
+            flowing = np.isin(piece, np.intersect1d(piece[inlet], piece[outlet]))
+            if flowing.any():
+                u, free = sample.size[axis] * (outlet & flowing), flowing & ~inlet & ~outlet
+                u[free] = _solve_dense(S[np.ix_(free, free)], -(S @ u)[free])
+                means[axis] = sample.means(axis, u, flowing)
+        return _effective(means, bulk[1:] / (sample.volume or sample.size.prod()))
+
+    def whole(self) -> Effective:
+        """The result for the whole medium. Collective."""
+        mesh, comm, d = self._mesh, self._mesh.comm, self._mesh.dim
+        bits = {place: mesh.on_sides(side) for side, place in SIDES[d].items()}
+        faces = np.array([[mesh.vertices_on(bits[a, end]) for a in range(d)] for end in (0, 1)])
+        walled, bulk = (
+            comm.allreduce(bool(self._walls.any()), op=MPI.LOR),
+            comm.allreduce(self._bulk),
+        )
+        size, x = np.ptp(mesh.bounds, axis=0), mesh.points - mesh.bounds[0]
+        volume = None if walled else bulk[0]
+        sample = _Sample(size, x, faces.swapaxes(1, 2), *self._sums, volume, comm.allreduce)
+        piece = pieces(mesh) if walled else np.zeros(len(mesh.cells), int)
+        means = np.zeros((d, 2, d))
+        for axis in range(d):
+            ends = [comm.allgather(np.unique(piece[bits[axis, end] != 0])) for end in (0, 1)]
+            through = np.intersect1d(*map(np.concatenate, ends))
+            if len(through):
+                cells, flowing = np.isin(piece, through), np.zeros(len(x), bool)
+                flowing[mesh.cells[cells]] = True
+                u = np.zeros(len(x))
+                u[flowing] = self._flow(axis, cells, mesh.point_ids[flowing])
+                means[axis] = sample.means(axis, u, flowing)
+            else:
+                log.warning("No pore joins the two sides across %s: nothing flows.", "xyz"[axis])
+        return _effective(means, bulk[1:] / (volume or size.prod()))
+
+    def _flow(self, axis: int, cells: np.ndarray, ids: np.ndarray) -> np.ndarray:
+        """The solution for one axis on some cells, at the vertices ``ids``. Collective."""
+        mesh, grid = self._mesh, self._grid
+        whole = mesh.comm.allreduce(bool(cells.all()), op=MPI.LAND)
+        if not whole:
+            grid = CoarseGrid(grid.lines, grid.owner)
+            mesh = partition(mesh.subset(cells), grid)
+        ends = mesh.on_sides(*(side for side, (a, _) in SIDES[mesh.dim].items() if a == axis))
+        multiscale = Multiscale(Condenser(Forms(mesh), grid, ends), Basis(), 0.25, self._timers)
+        u = _solve_fine(multiscale, mesh.points[:, axis] - mesh.bounds[0, axis])
+        multiscale.close()
+        return u if whole else fetch(mesh.comm, mesh.point_ids, u, ids)
+
+
+def _solve_dense(matrix: np.ndarray, load: np.ndarray) -> np.ndarray:
+    """Solve with a positive matrix, which round-off may have left just short of that."""
+    try:
+        return cho_solve(cho_factor(matrix), load) if len(load) else load
+    except np.linalg.LinAlgError:
+        return np.linalg.lstsq(matrix, load)[0]
+
+
+def _solve_fine(multiscale: Multiscale, values: np.ndarray) -> np.ndarray:
+    """(n,) the fine solution for Dirichlet values, by CG on the skeleton. Collective.
+
+    The preconditioner is the enriched coarse space, balanced with the neighbourhoods' problems.
+    """
+    skeleton, space = multiscale.skeleton, multiscale.space("enriched")
+
+    def product(x: np.ndarray) -> np.ndarray:
+        return skeleton.multiply(x) * skeleton.free
+
+    def precondition(r: np.ndarray) -> np.ndarray:
+        z = space.correction(r)
+        z += multiscale.neighbourhoods.smooth(r - product(z), glued=False)
+        return z + space.correction(r - product(z))
+
+    data = condense_dirichlet(skeleton, values)
+    with multiscale.timers("fine"):
+        x = data.trace + space.correction(-product(data.trace))
+        r, p, previous = -product(x), skeleton.zeros(), 1.0
+        energy = abs(skeleton.dot(x, skeleton.multiply(x)))
+        for _ in range(MOST_ITERATIONS):
+            z = precondition(r)
+            size = skeleton.dot(r, z)
+            if size <= TOLERANCE**2 * energy:
+                return galerkin(space, skeleton.zeros(), x, {}).downscale() + data.offset
+            p, previous = z + size / previous * p, size
+            q = product(p)
+            step = size / skeleton.dot(p, q)
+            x, r = x + step * p, r - step * q
+    raise SolverError(
+        f"The fine solver of the upscaling did not converge in {MOST_ITERATIONS} iterations. "
+        "Lower the contrast of kappa, or use other coarse.blocks."
+    )
