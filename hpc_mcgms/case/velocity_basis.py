@@ -16,8 +16,8 @@ class BasisSection(Section):
         gradient: Keep the gradient terms (Brinkman), or drop them (Darcy).
         pressure: One pressure in each block, or one for each continuum in it.
         functions: The most ``enriched`` functions of an edge; by default 40, or 8 in a prediction.
-        tolerance: A prediction corrects its coarse solution until this relative error is left.
-        corrections: The most corrections in one step of a prediction.
+        tolerance: An ``enriched`` solution is corrected until this relative error is left.
+        corrections: The most corrections in one step.
         rebuild: A prediction rebuilds blocks until old viscosities cause this relative error.
     """
 

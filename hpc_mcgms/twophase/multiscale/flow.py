@@ -1,0 +1,287 @@
+"""The multiscale Stokes solve of one time step."""
+
+import copy
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+from mpi4py import MPI
+
+from hpc_mcgms.case.velocity_basis import BasisSection
+from hpc_mcgms.errors import SolverError
+from hpc_mcgms.mesh.blocks import CoarseGrid
+from hpc_mcgms.parallel import Timers
+from hpc_mcgms.twophase.multiscale import macroscopic
+from hpc_mcgms.twophase.multiscale.basis import Basis
+from hpc_mcgms.twophase.multiscale.coarse import CoarseSpace, CoarseSystem
+from hpc_mcgms.twophase.multiscale.condensation import Condensation
+from hpc_mcgms.twophase.multiscale.ports import given_averages, given_trace
+from hpc_mcgms.twophase.multiscale.rebuilding import Rebuilding
+from hpc_mcgms.twophase.multiscale.skeleton import Skeleton
+from hpc_mcgms.twophase.stokes import Flow, Stokes
+
+
+@dataclass
+class CoarseFlow:
+    """The result of a step.
+
+    Attributes:
+        flow: The downscaled flow. A pressure with a free constant has zero mean.
+        coarse_dofs: The number of coarse unknowns.
+        pressure: (blocks, continua) P of each continuum, or (blocks, 1); NaN where absent.
+        indicator: The estimated relative error in the energy norm, from the residual on the edges
+            and from blocks that keep old viscosities.
+        rebuilt: How many blocks were condensed again.
+        corrections: How many corrections followed the coarse solve.
+    """
+
+    flow: Flow
+    coarse_dofs: int
+    pressure: np.ndarray
+    indicator: float
+    rebuilt: int
+    corrections: int
+
+
+class MultiscaleFlow:
+    """Solves one Stokes problem on a coarse grid, for any viscosity. Collective; ``close`` it."""
+
+    def __init__(
+        self,
+        stokes: Stokes,
+        grid: CoarseGrid,
+        basis: BasisSection,
+        adaptive: bool = False,
+        timers: Timers | None = None,
+    ) -> None:
+        """Order the blocks' unknowns.
+
+        Args:
+            stokes: The problem on the whole domain, or its subset on a target domain. Each block,
+                as ``cell_data["block"]`` gives it, lies on one rank.
+            grid: The coarse grid.
+            basis: The options.
+            adaptive: Follow a moving front: keep blocks that changed little, start from the last
+                step's flow, and correct it to a tolerance.
+            timers: Gets the phases ``basis``, ``coarse`` and ``downscale``.
+        """
+        self._stokes, self._comm, self._adaptive = stokes, stokes.mesh.comm, adaptive
+        self._timers = timers or Timers()
+        with self._timers("basis"):
+            self._skeleton = Skeleton(stokes, grid)
+            self._condensation = Condensation(self._skeleton)
+            self._start(basis)
+
+    def variant(self, basis: BasisSection) -> "MultiscaleFlow":
+        """A solver with another basis that shares the condensed blocks. Collective."""
+        other = copy.copy(self)
+        other._adaptive = False
+        other._start(basis)
+        return other
+
+    def solve(
+        self,
+        mu: np.ndarray,
+        continuum: np.ndarray,
+        count: int,
+        boundary: np.ndarray | None = None,
+        facet_continuum: np.ndarray | None = None,
+    ) -> CoarseFlow:
+        """Solve for the flow. Collective.
+
+        Args:
+            mu: (m,) viscosities.
+            continuum: (m,) each cell's continuum.
+            count: The number of continua.
+            boundary: (m, 6, 2) for a target domain, the velocity of the whole domain. It is read
+                only in the cells that touch the cuts and the inflow boundaries.
+            facet_continuum: (m, 3) each facet's continuum. By default it is that of the cell on the
+                left of an edge, or below it.
+        """
+        options = self._options
+        with self._timers("basis"):
+            rebuilt, staleness = self._rebuilding.update(mu, self._velocity, self._energy)
+            self._labels = _facet_labels(continuum, facet_continuum)
+            changed = self._build(rebuilt)
+        with self._timers("coarse"):
+            self._system.assemble(changed)
+            residual = self._solve_coarse(self._given(boundary))
+            corrections, error = self._correct(residual)
+        with self._timers("downscale"):
+            flow = self._downscale()
+            if options.pressure == "single":
+                continuum, count = np.zeros(len(mu), int), 1
+            pressure = self.averages(flow.pressure, continuum, count)
+        extra = int(np.isfinite(pressure).sum() - np.isfinite(pressure).any(axis=1).sum())
+        blocks = len(np.unique(self._skeleton.block[rebuilt]))
+        indicator = float(np.hypot(error, staleness))
+        return CoarseFlow(flow, self._system.size + extra, pressure, indicator, blocks, corrections)
+
+    def averages(self, pressure: np.ndarray, continuum: np.ndarray, count: int) -> np.ndarray:
+        """(blocks, count) the means of a pressure (m, 3); NaN where absent. Collective."""
+        stokes, blocks = self._stokes, int(np.prod(self._skeleton.grid.shape))
+        place = stokes.mesh.cell_data["block"] * count + continuum
+        terms = stokes.area * (pressure @ np.full(3, 1 / 3)), stokes.area
+        sums = np.array([np.bincount(place, term, blocks * count) for term in terms], float)
+        self._comm.Allreduce(MPI.IN_PLACE, sums)
+        return (sums[0] / np.where(sums[1] > 0, sums[1], np.nan)).reshape(blocks, count)
+
+    def write_coefficients(self, path: Path, continuum: np.ndarray, count: int) -> None:
+        """Write the macroscopic coefficients of the last step to HDF5. Collective.
+
+        The enriched basis has no one function for a continuum, so it writes the local basis's.
+        """
+        space = self._space
+        if self._options.kind == "enriched":
+            basis = Basis(self._condensation, BasisSection(kind="local"), adaptive=False)
+            basis.build(list(self._skeleton.edges.values()), _facet_labels(continuum, None))
+            space = CoarseSpace(self._condensation, basis)
+            space.update(self._skeleton.pieces)
+        macroscopic.write_coefficients(path, space, continuum, count)
+
+    @property
+    def cost(self) -> np.ndarray:
+        """(m,) each cell's recent share in the work of a step."""
+        return self._rebuilding.cost[self._skeleton.piece]
+
+    def imbalance(self) -> float:
+        """The greatest cost of a rank, over the mean. Collective."""
+        costs = self._comm.allgather(float(self.cost.sum()))
+        return max(costs) * len(costs) / sum(costs)
+
+    def state(self) -> dict[str, np.ndarray]:
+        """What later steps depend on, as arrays (m, ...) by cell."""
+        x = np.append(self._x, 0.0)  # What is not on the skeleton has the unknown -1.
+        return {
+            "viscosity": self._condensation.mu.copy(),
+            "cost": self.cost,
+            "trace": x[self._trace_by_cell()],
+            "dissipation": np.full(len(self._skeleton.piece), self._energy),
+        }
+
+    def restore(self, state: dict[str, np.ndarray]) -> None:
+        """Continue from a ``state``, which may come from other ranks. Collective."""
+        skeleton, dofs = self._skeleton, self._trace_by_cell()
+        if not self._comm.allreduce(bool(state["viscosity"].all()), op=MPI.LAND):
+            return  # It was taken before the first step.
+        self._condensation.update(state["viscosity"], skeleton.pieces)
+        self._rebuilding.restore(state["cost"])
+        self._x[dofs[dofs >= 0]] = state["trace"][dofs >= 0]
+        self._energy = self._comm.allreduce(state["dissipation"].max(initial=0.0), op=MPI.MAX)
+        self._is_built = False
+        self._downscale()
+
+    def close(self) -> None:
+        """Free the PETSc objects. Collective."""
+        self._system.close()
+
+    def _start(self, options: BasisSection) -> None:
+        self._options, self._enriched = options, options.kind == "enriched"
+        self._basis = Basis(self._condensation, options, self._adaptive)
+        self._space = CoarseSpace(self._condensation, self._basis)
+        self._system = CoarseSystem(self._space)
+        self._rebuilding = Rebuilding(self._condensation, options.rebuild * self._adaptive)
+        self._x, self._energy = np.zeros(len(self._skeleton.ids)), 0.0
+        self._velocity = np.zeros_like(self._stokes.values)
+        self._inflow: np.ndarray | None = None
+        self._is_built = False
+
+    def _build(self, rebuilt: np.ndarray) -> dict[int, np.ndarray]:
+        """Renew the functions next to rebuilt pieces; return the coarse matrices that changed."""
+        edges, numbers = list(self._skeleton.edges.values()), list(self._skeleton.pieces)
+        if self._is_built:
+            flags = rebuilt.tolist()
+            edges = [edge for edge in edges if flags[edge.pieces[0]] or flags[edge.pieces[-1]]]
+            beside = {side.piece for edge in edges for side in edge.sides}
+            numbers = [k for k in numbers if flags[k] or k in beside]
+        # Other functions depend on the continua too, or a variant may have rebuilt the pieces.
+        self._is_built = self._adaptive and self._enriched
+        self._basis.build(edges, self._labels)
+        space = self._space
+        matrices = {k: space.functions[k].T @ space.forces[k] for k in space.update(numbers)}
+        if not self._options.gradient:
+            return {k: macroscopic.without_gradients(space, k, A) for k, A in matrices.items()}
+        return matrices
+
+    def _given(self, boundary: np.ndarray | None) -> np.ndarray:
+        if boundary is not None:
+            return given_trace(self._condensation, boundary, not self._basis.conservative)
+        if self._inflow is None or self._skeleton.floating.any():
+            self._inflow = given_trace(self._condensation, self._stokes.values, False)
+        return self._inflow
+
+    def _solve_coarse(self, given: np.ndarray) -> np.ndarray:
+        """Set the skeleton vector to the coarse solution; return its residual by piece."""
+        condensation, space, system = self._condensation, self._space, self._system
+        if not self._enriched:
+            coarse, load = given_averages(space, given), np.zeros(space.starts[-1])
+            for k, columns in space.columns.items():
+                if self._options.gradient:
+                    load[columns] += condensation.pieces[k].load @ space.functions[k]
+                else:
+                    load[columns] += macroscopic.load_without_gradients(space, k)
+                load[columns] -= system.matrices[k] @ coarse[columns]
+            self._x, forces = space.prolong(coarse + system.solve(load))
+            return condensation.load - forces
+        # Lift the data: the true profiles, and every local problem's response to them.
+        x = np.where(self._skeleton.given | (not self._adaptive), given, self._x)
+        residual = condensation.load - condensation.apply(x)
+        if not (self._adaptive and self._energy):
+            x += self._basis.respond(condensation.assemble(residual))
+            residual = condensation.load - condensation.apply(x)
+        step, forces = space.prolong(system.solve(space.restrict(residual)))
+        self._x = x + step
+        return residual - forces
+
+    def _correct(self, residual: np.ndarray) -> tuple[int, float]:
+        """Add the edges' responses to the residual, by conjugate gradients, to the tolerance.
+
+        Each direction is made orthogonal to the coarse space, which keeps every block's mass
+        balance. Returns the number of corrections, and the estimate of the error that is left.
+        """
+        condensation, space, options = self._condensation, self._space, self._options
+        traces, load = condensation.traces, condensation.load
+        own = sum(piece.own_energy for piece in condensation.pieces.values())
+        most = options.corrections if self._enriched else 0
+        direction, force, before, done = np.zeros_like(self._x), np.zeros_like(load), np.inf, 0
+        while True:
+            z = self._basis.respond(condensation.assemble(residual))
+            sums = np.array([residual @ z[traces], (load - residual) @ self._x[traces] + own])
+            self._comm.Allreduce(MPI.IN_PLACE, sums)
+            if not np.isfinite(sums).all():
+                raise SolverError(
+                    "The coarse flow is not finite. Check that walls or a given velocity hold the "
+                    "fluid, and any -coarse_ options."
+                )
+            square, self._energy = max(sums[0], 0.0), max(float(sums[1]), 0.0)
+            error = float(np.sqrt(square / self._energy)) if self._energy else 0.0
+            if error <= options.tolerance or done == most:
+                return done, error
+            pushed = condensation.apply(z)
+            step, forces = space.prolong(self._system.solve(space.restrict(pushed)))
+            direction = z - step + square / before * direction
+            force = pushed - forces + square / before * force
+            length = square / self._comm.allreduce(force @ direction[traces])
+            self._x += length * direction
+            residual, before, done = residual - length * force, square, done + 1
+
+    def _downscale(self) -> Flow:
+        skeleton, area = self._skeleton, self._stokes.area
+        flow = self._condensation.downscale(self._x)
+        self._velocity = flow.velocity
+        if skeleton.floating.any():
+            part, parts = skeleton.component[skeleton.piece], len(skeleton.floating)
+            terms = area * flow.pressure.mean(axis=1), area
+            sums = np.array([np.bincount(part, term, parts) for term in terms], float)
+            self._comm.Allreduce(MPI.IN_PLACE, sums)
+            flow.pressure[:] -= (sums[0] / sums[1] * skeleton.floating)[part, None]
+        return flow
+
+    def _trace_by_cell(self) -> np.ndarray:
+        skeleton = self._skeleton
+        parts = skeleton.velocity.reshape(-1, 12), skeleton.leaks.reshape(-1, 6), skeleton.pressure
+        return np.column_stack(parts)
+
+
+def _facet_labels(continuum: np.ndarray, given: np.ndarray | None) -> np.ndarray:
+    return np.broadcast_to(continuum[:, None], (len(continuum), 3)) if given is None else given

@@ -1,0 +1,69 @@
+"""Which pieces to condense again as the phases move, and what each costs."""
+
+import numpy as np
+from mpi4py import MPI
+
+from hpc_mcgms.twophase.multiscale.condensation import Condensation
+
+REBUILD_COST = 4.0
+"""The work of rebuilding a piece and its edges, over that of using it for a step."""
+
+MEMORY = 20
+"""The number of steps over which a piece's cost is averaged."""
+
+
+class Rebuilding:
+    """Keeps the error from old viscosities below a relative tolerance.
+
+    A cell that has the viscosity μ₀ in place of μ misplaces a stress or a strain by the fraction
+    |μ - μ₀| / max(μ, μ₀). That fraction squared, times its dissipation, is its part of the squared
+    error in the energy norm. The pieces with most error for their size are rebuilt first.
+
+    Attributes:
+        cost: For every piece of any rank, the recent work of a step for each of its cells.
+    """
+
+    def __init__(self, condensation: Condensation, tolerance: float) -> None:
+        self._condensation, self._skeleton = condensation, condensation.skeleton
+        self._tolerance, self.cost = tolerance, np.ones(len(self._skeleton.block))
+        cells = np.bincount(self._skeleton.piece, minlength=len(self.cost))
+        self._cells = self._skeleton.comm.allreduce(cells)
+
+    def update(
+        self, mu: np.ndarray, velocity: np.ndarray, dissipation: float
+    ) -> tuple[np.ndarray, float]:
+        """Condense the pieces that need it. Collective.
+
+        Args:
+            mu: (m,) the new viscosities.
+            velocity: (m, 6, 2) the last step's velocity.
+            dissipation: Its dissipation over all ranks, or zero if there is no last step.
+
+        Returns:
+            The mask of rebuilt pieces of all ranks, and the relative error that the others cause.
+        """
+        skeleton, old = self._skeleton, self._condensation.mu
+        cells = np.flatnonzero(mu != old)
+        sums = np.zeros((2, len(self.cost)))
+        sums[0] = np.bincount(skeleton.piece[cells], minlength=len(self.cost))
+        allowed = self._tolerance**2 * dissipation
+        if allowed:
+            v, mu0, mu1 = velocity[cells].reshape(-1, 12, 1), old[cells], mu[cells]
+            energy = mu0 * abs((v * (skeleton.stokes.viscous[cells] @ v)).sum(axis=(1, 2)))
+            fraction = (mu1 - mu0) / np.maximum(mu0, mu1)
+            sums[1] = np.bincount(skeleton.piece[cells], fraction**2 * energy, len(self.cost))
+        skeleton.comm.Allreduce(MPI.IN_PLACE, sums)
+        rebuilt, error = sums[0] > 0, 0.0
+        if allowed:
+            order = np.argsort(sums[1] / self._cells, kind="stable")
+            kept = order[np.cumsum(sums[1, order]) <= allowed]
+            rebuilt[kept], error = False, float(np.sqrt(sums[1, kept].sum() / dissipation))
+        self._condensation.update(
+            mu, np.flatnonzero(rebuilt & (skeleton.rank == skeleton.comm.rank))
+        )
+        self.cost += (1 + REBUILD_COST * rebuilt - self.cost) / MEMORY
+        return rebuilt, error
+
+    def restore(self, cost: np.ndarray) -> None:
+        """Take the (m,) costs of an earlier run."""
+        self.cost[self._skeleton.piece] = cost
