@@ -181,14 +181,14 @@ def _draw(found: Survey, path: Path) -> None:
                 colours = colormaps["coolwarm" if len(names) < 3 else "turbo"].resampled(len(names))
                 style |= {"cmap": colours, "vmin": -0.5, "vmax": len(names) - 0.5}
             image = axes.imshow(picture, origin="lower", extent=raster.extent, **style)
-            axes.set(title=title, xlabel=raster.axes[0], ylabel=raster.axes[1], facecolor="0.85")
+            axes.set(title=title, xlabel=raster.axes[0], ylabel=raster.axes[1], facecolor="white")
             axes.set(aspect="auto", box_aspect=aspect, autoscale_on=False)
             bar = figure.colorbar(image, ax=axes, shrink=0.8)
             if names and len(names) <= 12:
                 bar.set_ticks(range(len(names)), labels=[n[:16] for n in names], parse_math=False)
             if max(map(len, lines)) <= 41:
-                axes.vlines(lines[0], bottom, top, color="white", linewidth=0.4)
-                axes.hlines(lines[1], left, right, color="white", linewidth=0.4)
+                axes.vlines(lines[0], bottom, top, color="0.6", linewidth=0.4)
+                axes.hlines(lines[1], left, right, color="0.6", linewidth=0.4)
 
     width = 4.5 / aspect**0.5
     save_figure(found.mesh.comm, path, (len(pictures) * (width + 1.8), width * aspect + 1), draw)

@@ -59,6 +59,10 @@ def read_toml(path: Path, comm: MPI.Comm) -> dict[str, Any]:
 
     def read() -> dict[str, Any]:
         text = read_text(path, limits.CASE_BYTES, names_matter=True)
+        code = re.sub(_STRING_OR_COMMENT, lambda m: "" if m[0][0] == "#" else m[0], text)
+        if "\ufffd" in code:
+            number = code.partition("\ufffd")[0].count("\n") + 1
+            raise InputError(f"{path}, line {number}: this is not UTF-8 text. Save it as UTF-8.")
         try:
             return _parse(text)
         except RecursionError:

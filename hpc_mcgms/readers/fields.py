@@ -239,7 +239,8 @@ def _fit(found: Field, keys: ArrayKeys, name: str, expected: Expected) -> Field:
     counts = [expected.count, cells and prod(cells), expected.refined and prod(expected.refined)]
     if found.columns is None:
         listed = len(shape) == 2 and shape[0] in counts
-        tensor = shape[-1] == dim and (listed or len(shape) == dim + 1 + bool(keys.layer))
+        d = dim or len(cells or ())
+        tensor = shape[-1] == d and (listed or len(shape) == d + 1 + bool(keys.layer))
         if keys.column is not None or tensor or (listed and shape[1] == 1):
             shape, found.width = shape[:-1], shape[-1]
         found.columns = _columns(source, keys, name, found.width) or list(range(found.width))

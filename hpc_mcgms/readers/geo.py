@@ -27,7 +27,8 @@ _REFUSED = re.compile(
 )
 _FILE_OPTION = re.compile(r"\w*(FileName|FilePattern|Editor)")
 _SKIPPED = {"Save", "Print", "Printf", "Exit", "Draw", "Sleep", "CreateDir"}
-_BRANCH_END = re.compile(r"(?<![A-Za-z_])(EndIf|Else|ElseIf|EndFor|Return)(?![A-Za-z_])")
+# Gmsh leaves a string early if it is very long, or holds the end of a branch that it skips.
+_LEAKS = re.compile(rb"(EndIf|Else|ElseIf|EndFor|Return)(?![A-Za-z_])|;|^.{1000}", re.DOTALL)
 _CAD = (".step", ".stp", ".brep", ".iges", ".igs", ".stl")
 
 # Gmsh runs in a process of its own: it has global state, and a bad geometry can crash it.
@@ -118,12 +119,11 @@ def _vetted(path: Path, depth: int, included: list[int]) -> Iterator[_Token]:
     stream, before = _tokens(path), ""
     for token in stream:
         text, place = token
-        # Gmsh skips a branch by searching for its end, even inside strings.
-        hides_code = text[0] in "\"'" and _BRANCH_END.search(text)
+        hides_code = text[0] in "\"'" and _LEAKS.search(text.encode())
         names_file = before == "." and _FILE_OPTION.fullmatch(text)
         if _REFUSED.fullmatch(text) or names_file or hides_code:
             raise InputError(
-                f"{place}: {text} is not allowed, since a geometry may not run programs or write "
+                f"{place}: {text[:40]} is not allowed, since a geometry may not run programs or write "
                 "files. Remove it, or mesh the file with Gmsh and name the .msh."
             )
         before = text
@@ -142,7 +142,9 @@ def _vetted(path: Path, depth: int, included: list[int]) -> Iterator[_Token]:
                 if deep or sum(included) > limits.CASE_BYTES:
                     raise InputError(f"{place}: too many includes. Does a file include itself?")
                 yield from _vetted(other, depth + 1, included)
-            elif other.suffix.lower() in _CAD and not re.search(r"[;\"]", str(other)):
+            elif other.suffix.lower() in _CAD and not (
+                b'"' in bytes(other) or _LEAKS.search(bytes(other))
+            ):
                 rest[-2] = f'"{other}"'
                 yield from (_Token(word, place) for word in (text, *rest))
             else:

@@ -12,9 +12,14 @@ import numpy as np
 from hpc_mcgms.errors import InputError
 from hpc_mcgms.readers.text import plain_numbers, read_text, reading
 
-_NO_DATA = re.compile(r"""[\s,;"|]*$|\s*"?(#(?![A-Z/0]+[!?]|N/A)|%|!|//|--|sep=)""")
+_NO_DATA = re.compile(r"""[\s,;"|]*$|\s*"?(#(?![A-Z/0]+[!?]|N/A)|%|!|//|--+ *([A-Za-z]|$)|sep=)""")
 _COMMA_NUMBER = r"[-+]?\d*(,\d+)?([eE][-+]?\d+)?"
-_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
+_STARTS_AS_NUMBER = re.compile(r"\s*[-+.,]*\d")
+_THOUSANDS = re.compile(r"\s*[-+]?[1-9]\d{0,2}[,.]\d{3}\s*")
+_UNSURE = (
+    'may have a decimal {} or a thousands separator. Set decimal = "{}" beside the file\'s name, '
+    "or save it without thousands separators."
+)
 _MOST_HEADER_LINES = 50
 
 
@@ -44,10 +49,14 @@ def read_table(
     with reading(path, "a table"):
         rows = _split(lines, separator)
         start = _first_data_row(path, rows, numbers)
-        header = [name.strip() for name in _split(raw[:start], separator)[-1]] if start else []
+        above = [[name.strip() for name in row] for row in _split(raw[:start], separator)]
     rows, numbers = rows[start:], numbers[start:]
     width = len(rows[0])
-    names = header if len(header) == width and width > 0 else None
+    header = above[-1] if above else []
+    # A title is padded with empty cells, and units may follow the names.
+    full = [row for row in above if len(row) == width <= 2 * sum(map(bool, row)) - (width > 1)]
+    asked = {str(column).casefold() for column in columns or []}
+    names = max(full, key=lambda row: len(asked & set(map(str.casefold, row))), default=None)
 
     uneven = next((i for i, row in enumerate(rows) if len(row) != width), None)
     wrapped = uneven == len(rows) - 1 and len(rows[-1]) < width and not (columns or names)
@@ -85,11 +94,12 @@ def _separator(path: Path, lines: list[str], decimal: str | None) -> str | None:
     if decimal == "," or not any("," in line for line in tail):
         return None
     if decimal is None:
-        words = (word for line in body for word in line.split())
-        if all(re.fullmatch(_COMMA_NUMBER, word) for word in words):
+        numeric = [line for line in lines if _STARTS_AS_NUMBER.match(line)] or body
+        if all(re.fullmatch(_COMMA_NUMBER, word) for line in numeric for word in line.split()):
             if len(body[-1].split()) > 1:
                 return None
-            if not any(re.search(r"[^\d\s] *, *[^\d\s]", line) for line in lines[: -len(body)]):
+            header = lines[: lines.index(numeric[0])][-1:]
+            if not (header and header[0].count(",") == 1):
                 example = next(line for line in tail if "," in line)
                 raise InputError(
                     f"{path}: '{example}' may be one number with a decimal comma, or two columns. "
@@ -122,7 +132,8 @@ def _first_data_row(path: Path, rows: list[list[str]], numbers: Sequence[int]) -
     for i, row in enumerate(rows[: _MOST_HEADER_LINES + 1]):
         found = sum(_is_number(row[j]) for j in numeric if j < len(row))
         filled = [word for word in row if word.strip()]
-        if found and (_is_number(filled[0]) or (len(row) == len(model) and found == len(numeric))):
+        mostly = len(row) == len(model) and 2 * found >= len(numeric) > 0
+        if mostly or (filled and re.fullmatch(r"[-+\d.,eE ]*\d[.,]?", filled[0].strip())):
             return i
     raise InputError(
         f"{path}, line {numbers[0]}: '{' '.join(rows[0])[:40]}' and the lines after it are not "
@@ -163,17 +174,17 @@ def _numbers(
         commas = [i for i, word in enumerate(words) if "," in word]
         if "." in joined or decimal == ".":
             raise refuse(
-                commas[0] if commas else next(i for i, w in enumerate(words) if "." in w),
+                next((i for i, word in enumerate(words) if "." in word), (commas or [0])[0]),
                 "mixes with another decimal mark. Use one, and no thousands separators.",
             )
         unsure = decimal is None and separator != ";"
-        if unsure and all(_THOUSANDS.fullmatch(words[i].strip()) for i in commas):
-            raise refuse(
-                commas[0],
-                'may have a decimal comma or a thousands separator. Set decimal = "," beside the '
-                "file's name, or save it without thousands separators.",
-            )
+        if unsure and all(_THOUSANDS.fullmatch(words[i]) for i in commas):
+            raise refuse(commas[0], _UNSURE.format("comma", ","))
         joined = joined.replace(",", ".")
+    elif separator == ";" and decimal is None:
+        points = [i for i, word in enumerate(words) if "." in word]
+        if 0 < len(points) < len(words) and all(_THOUSANDS.fullmatch(words[i]) for i in points):
+            raise refuse(points[0], _UNSURE.format("point", "."))
     try:
         return np.array(joined.split("\n"), float)
     except ValueError:

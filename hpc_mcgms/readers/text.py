@@ -80,21 +80,19 @@ def decode(data: bytes, path: Path, *, names_matter: bool = False) -> str:
     Args:
         data: The file's content.
         path: The file, for messages.
-        names_matter: Refuse a legacy code page, in which letters beyond ASCII cannot be told.
-            Otherwise such letters are taken as Latin-1, which does no harm to numbers.
+        names_matter: Give U+FFFD for letters in a legacy code page, since they cannot be told.
+            Otherwise they are taken as Latin-1, which does no harm to numbers.
     """
     encoding = next((name for mark, name in _MARKS.items() if data.startswith(mark)), "utf-8")
     if encoding == "utf-8" and data[:200].count(0) > len(data[:200]) // 3:
         encoding = "utf-16-be" if data[:200:2].count(0) > data[1:200:2].count(0) else "utf-16-le"
     try:
         text = data.decode(encoding)
-    except UnicodeDecodeError as error:
-        if names_matter or encoding != "utf-8":
-            line = data.count(b"\n", 0, error.start) + 1
-            raise InputError(
-                f"{path}, line {line}: this is not {encoding.upper()} text. Save it as UTF-8."
-            ) from None
-        text = data.decode("latin-1")
+    except UnicodeDecodeError:
+        if encoding != "utf-8":
+            raise InputError(f"{path} is not whole {encoding} text. Save it as UTF-8.") from None
+        data = data.removeprefix(codecs.BOM_UTF8)
+        text = data.decode("utf-8" if names_matter else "latin-1", "replace")
     if "\0" in text:
         raise InputError(f"{path} is not a text file. Check its format and its extension.")
     return text.replace("\ufeff", "").replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
