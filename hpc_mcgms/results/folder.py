@@ -65,7 +65,7 @@ def prepare(comm: MPI.Comm, folder: Path, *, reuse: bool = False) -> None:
 _RESULT = re.compile(
     r"(summary|scaling)\.json|fine_run|(solution|fields)\.(xdmf|h5|png)|animation\.gif"
     r"|(basis|checkpoint|coefficients|effective|macroscopic|upscaled)\.(h5|png|grdecl)"
-    r"|(errors|ganglia|history|phases|study)\.(csv|png)"
+    r"|(errors|ganglia|history|phases|study|velocity|(average_)?concentration)\.(csv|png)"
 )
 
 
