@@ -86,8 +86,8 @@ def upscale(
             arrays = {"permeability": whole.tensor, "directional": whole.directional}
             arrays |= {f"blocks/{name}": array for name, array in blocks.items()}
             arrays |= {f"lines/{a}": line for a, line in zip("xyz", grid.lines, strict=False)}
-            hdf5.write(comm, folder / "permeability.h5", {}, {"content": "permeability"}, arrays)
-            write_text(comm, folder / "permeability.grdecl", _grdecl(grid, blocks))
+            hdf5.write(comm, folder / "effective.h5", {}, {"content": "permeability"}, arrays)
+            write_text(comm, folder / "effective.grdecl", _grdecl(grid, blocks))
     summary = summarise(comm, folder, figures, timers)
     return Result(summary, _table(summary, blocks["permeability"]), folder, blocks["permeability"])
 

@@ -65,7 +65,7 @@ class Integrator:
     def __init__(self, model: EllipticModel) -> None:
         self._model, mesh, source = model, model.mesh, model.case.source
         self._f: np.ndarray | Callable[[np.ndarray], np.ndarray] = np.zeros(len(mesh.cells))
-        if source.formula is not None and source.regions is None:
+        if source.formula is not None:
             self._f = loads.function_of(source.formula, "source.formula")
         elif loads.source_vector(model.forms, source) is not None:
             self._f = load_cell_values(source, mesh, "source")

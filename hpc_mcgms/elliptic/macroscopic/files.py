@@ -148,7 +148,7 @@ def _by_block(tables: Arrays, averages: Arrays, members: np.ndarray, axes: list[
         f"β = γ along {y}": total("beta")[..., b],
         "F": total("F"),
         # A source that is constant in each continuum leaves only round-off in G.
-        "|G|": np.where(G > 1e-12 * abs(total("F")).max(), G, 0.0),
+        "|G|": np.where(1e-12 * abs(total("F")).max() < G, G, 0.0),
         "macroscopic U": mean(averages["macroscopic"]),
         "macroscopic - Galerkin": mean(averages["macroscopic"] - averages["galerkin"]),
     }
