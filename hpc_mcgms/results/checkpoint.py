@@ -122,7 +122,8 @@ def load(
 def _word_sum(array: np.ndarray) -> int:
     """The sum of the 32-bit words of an array's rows, or of the bytes of narrower numbers."""
     flat = np.ascontiguousarray(array).reshape(-1)
-    return int(flat.view(np.uint8 if flat.itemsize % 4 else np.uint32).sum(dtype=np.uint64))
+    words: np.ndarray = flat.view(np.uint8 if flat.itemsize % 4 else np.uint32)
+    return int(words.sum(dtype=np.uint64))
 
 
 def _checksum(

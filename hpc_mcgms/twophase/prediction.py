@@ -2,16 +2,26 @@
 
 import numpy as np
 
-from hpc_mcgms.mesh.blocks import balance
+from hpc_mcgms.mesh.blocks import CoarseGrid, balance
 from hpc_mcgms.parallel import Route
 from hpc_mcgms.twophase.multiscale import MultiscaleFlow
 from hpc_mcgms.twophase.simulation import Rows, Simulation
-from hpc_mcgms.twophase.stokes import Flow
+from hpc_mcgms.twophase.stokes import Flow, Stokes
 
 IMBALANCE = 1.15
 """Blocks move when that cuts the cost of the busiest rank by this factor."""
 
 _PREFIX = "multiscale_"
+
+
+def move_blocks(
+    stokes: Stokes, rows: Rows, grid: CoarseGrid, owner: np.ndarray
+) -> tuple[Stokes, Rows]:
+    """Give the grid's blocks new owners, and send their cells there. Collective."""
+    grid.owner, dest = owner, owner[stokes.mesh.cell_data["block"]]
+    route = Route(stokes.mesh.comm, dest)
+    order = np.argsort(route.forward(stokes.mesh.cell_ids))
+    return stokes.migrate(dest), {name: route.forward(rows[name])[order] for name in sorted(rows)}
 
 
 class Prediction(Simulation):
@@ -34,11 +44,9 @@ class Prediction(Simulation):
         now, then = (np.bincount(o[cost > 0], cost[cost > 0]).max() for o in (grid.owner, owner))
         if now < IMBALANCE * then:
             return None
-        grid.owner, route = owner, Route(comm, owner[block])
-        order = np.argsort(route.forward(mesh.cell_ids))
-        rows = {name: route.forward(array)[order] for name, array in sorted(self.rows().items())}
+        stokes, rows = move_blocks(self.stokes, self.rows(), grid, owner)
         self.close()
-        stokes = self.stokes.migrate(owner[block])
+        self.clock.rebalancings += 1
         return Prediction(self.case, stokes, grid, self.timers, self.clock, rows)
 
     def _make_solver(self, rows: Rows) -> MultiscaleFlow:

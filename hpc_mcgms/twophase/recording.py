@@ -17,7 +17,7 @@ from hpc_mcgms.twophase.stokes import Flow
 from hpc_mcgms.twophase.stored import FineRun, identity
 
 HISTORY = ("step", "time", "pore_volumes", *gauge.COLUMNS, "trapped_volume", "ganglia")
-COARSE = ("coarse_dofs", "indicator", "rebuilt_blocks")
+COARSE = ("coarse_dofs", "indicator", "rebuilt_blocks", "corrections")
 GANGLIA = ("step", "time", "ganglion", *gauge.GANGLION_COLUMNS)
 
 
@@ -72,7 +72,12 @@ class Recorder:
             )
             row += [simulation.comm.allreduce(window.stokes.area @ ganglia.isolated), ganglia.count]
             if self.columns != HISTORY:
-                row += [coarse.coarse_dofs, 100 * coarse.indicator, coarse.rebuilt]
+                row += [
+                    coarse.coarse_dofs,
+                    100 * coarse.indicator,
+                    coarse.rebuilt,
+                    coarse.corrections,
+                ]
             self._history.append(np.array(row, float))
             if ganglia.count:
                 described = gauge.describe(window.stokes, ganglia, window.take(velocity))

@@ -109,6 +109,7 @@ def figures(
             "indicator": row["indicator"],
             "largest_indicator": history["indicator"].max(),
             "mean_rebuilt_blocks": history["rebuilt_blocks"].mean(),
+            "rebalancings": clock.rebalancings,
             "velocity": V,
         }
         if fine is not None:

@@ -1,7 +1,7 @@
 """The output folder of a two-phase run as a new or resumed run finds it, and its checkpoint."""
 
 import json
-import shutil
+import re
 from contextlib import suppress
 from dataclasses import asdict
 from pathlib import Path
@@ -12,11 +12,14 @@ from mpi4py import MPI
 
 from hpc_mcgms.case.twophase import TwoPhaseCase
 from hpc_mcgms.errors import InputError
+from hpc_mcgms.mesh.blocks import CoarseGrid
 from hpc_mcgms.mesh.mesh import Mesh
 from hpc_mcgms.parallel import log, on_root
 from hpc_mcgms.results import checkpoint
 from hpc_mcgms.results.folder import writing
+from hpc_mcgms.twophase.prediction import move_blocks
 from hpc_mcgms.twophase.simulation import Clock, Rows, Simulation
+from hpc_mcgms.twophase.stokes import Stokes
 from hpc_mcgms.twophase.stored import identity, require_same
 
 _RESULTS = (
@@ -25,8 +28,10 @@ _RESULTS = (
     *("phases.png", "history.png", "velocity.png", "concentration.png"),
     "average_concentration.png",
 )
+_STEP = re.compile(r"(\d{6,}|single_phase)\.(h5|png)(\.partial)?")
 
 _LASTING = {
+    "initial": {"value", "regions", "formula"},
     **dict.fromkeys(("target", "coarse", "basis", "particles", "ganglia"), True),
     "run": {"mode", "seed", "first_step"},
     "time": {"cfl", "start_at_front", "start_delay"},
@@ -66,13 +71,15 @@ def clear(comm: MPI.Comm, case: TwoPhaseCase, folder: Path) -> None:
                 if not path.is_dir():
                     path.unlink(missing_ok=True)
                 elif path.name != "fine_run" or stored not in (path.resolve(), folder.resolve()):
-                    shutil.rmtree(path)
+                    for file in path.iterdir():
+                        if _STEP.fullmatch(file.name):
+                            file.unlink()
 
     on_root(comm, remove)
 
 
 def _settings(case: TwoPhaseCase, mesh: Mesh) -> dict[str, Any]:
-    lasting = case.model_dump(mode="json", include=_LASTING)  # type: ignore[arg-type]
+    lasting = case.model_dump(mode="json", include=_LASTING, exclude_defaults=True)  # type: ignore[arg-type]
     keys = {f"{table}.{k}": value for table in lasting for k, value in lasting[table].items()}
     return identity(case, mesh) | keys | {"use of run.fine_run": case.run.fine_run is not None}
 
@@ -82,15 +89,23 @@ def save(simulation: Simulation, folder: Path, tables: dict[str, np.ndarray]) ->
     mesh = simulation.stokes.mesh
     keys = checkpoint.Keys(mesh.comm, mesh.cell_ids)
     rows = {name: (keys, array) for name, array in sorted(simulation.rows().items())}
-    record = {"settings": _settings(simulation.case, mesh), "clock": asdict(simulation.clock)}
+    record: dict[str, Any] = {
+        "settings": _settings(simulation.case, mesh),
+        "clock": asdict(simulation.clock),
+    }
+    record["ranks"] = mesh.comm.size
+    tables = tables | {"owner": simulation.window.grid.owner}
     checkpoint.save(mesh.comm, folder / "checkpoint.h5", rows, record, tables)
 
 
 def load(
-    case: TwoPhaseCase, mesh: Mesh, folder: Path
-) -> tuple[Clock, Rows, dict[str, np.ndarray]] | None:
-    """The clock, rows and tables of the folder's checkpoint, if it has one. Collective."""
-    comm, path = mesh.comm, folder / "checkpoint.h5"
+    case: TwoPhaseCase, stokes: Stokes, grid: CoarseGrid, folder: Path
+) -> tuple[Stokes, Clock, Rows, dict[str, np.ndarray]] | None:
+    """The problem, clock, rows and tables of the folder's checkpoint, if any. Collective.
+
+    On as many ranks as before, a prediction's blocks return to theirs, so that it rounds alike.
+    """
+    mesh, comm, path = stokes.mesh, stokes.mesh.comm, folder / "checkpoint.h5"
     if not comm.bcast(path.exists()):
         return None
     require_same(
@@ -102,4 +117,6 @@ def load(
     keys = checkpoint.Keys(comm, mesh.cell_ids)
     rows, record, tables = checkpoint.load(comm, path, "checkpoint", keys)
     log.info("Resuming at step %d.", record["clock"]["step"])
-    return Clock(**record["clock"]), rows, tables
+    if case.run.mode == "predict" and record["ranks"] == comm.size:
+        stokes, rows = move_blocks(stokes, rows, grid, tables["owner"])
+    return stokes, Clock(**record["clock"]), rows, tables

@@ -1,6 +1,7 @@
 """Run a two-phase case in any of its modes."""
 
-from contextlib import ExitStack
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from itertools import count
 from pathlib import Path
 from typing import Any
@@ -9,7 +10,7 @@ import numpy as np
 from mpi4py import MPI
 
 from hpc_mcgms.case.twophase import TwoPhaseCase
-from hpc_mcgms.errors import InputError
+from hpc_mcgms.errors import InputError, McgmsError
 from hpc_mcgms.mesh.blocks import CoarseGrid, default_blocks, partition
 from hpc_mcgms.mesh.load import load_cell_values, load_mesh
 from hpc_mcgms.mesh.mesh import Mesh
@@ -45,7 +46,7 @@ def run_two_phase(
     timers = Timers()
     if output is None and resume:
         raise InputError("A run can be resumed only from an output folder. Name one.")
-    with Signals(comm, catch=output is not None) as signals, ExitStack() as solvers:
+    with Signals(comm, catch=output is not None) as signals, _closing() as solvers:
         with timers("setup"):
             if output is not None:
                 prepare(comm, output, reuse=resume or overwrite)
@@ -55,14 +56,14 @@ def run_two_phase(
                 if summary := restart.ended(case, stokes.mesh, output):
                     log.info("This run has ended already.")
                     return Result(summary, report.table(summary), output)
-                found = restart.load(case, stokes.mesh, output)
-            clock, rows, tables = found or (Clock(), {"concentration": initial}, {})
+                found = restart.load(case, stokes, grid, output)
+            stokes, clock, rows, tables = found or (stokes, Clock(), {"concentration": initial}, {})
             simulation = simulator(case)(case, stokes, grid, timers, clock, rows)
             del stokes, rows, found
-            solvers.callback(lambda: simulation.close())
+            solvers.append(lambda: simulation.close())
             study = Study(simulation, tables) if case.run.mode == "study" else None
             if study is not None:
-                solvers.callback(study.close)
+                solvers.append(study.close)
             if output is not None:
                 withdraw(comm, output)
                 if not resume and overwrite:
@@ -137,6 +138,22 @@ def simulator(case: TwoPhaseCase) -> type[Simulation]:
     if case.run.mode == "predict":
         return Prediction
     return Replay if case.run.fine_run else Simulation
+
+
+@contextmanager
+def _closing() -> Iterator[list[Callable[[], None]]]:
+    """Call the listed collective functions at the end, unless this rank may have failed alone."""
+    closers: list[Callable[[], None]] = []
+    together = False
+    try:
+        yield closers
+        together = True
+    except McgmsError:
+        together = True
+        raise
+    finally:
+        for close in closers if together else []:
+            close()
 
 
 def _initial(case: TwoPhaseCase, mesh: Mesh) -> np.ndarray:

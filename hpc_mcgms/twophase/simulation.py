@@ -42,6 +42,7 @@ class Clock:
         breakthrough_time: When the entering phase reached the outlet, if it has.
         breakthrough_pore_volumes: What had entered by then.
         names: The greatest name that a ganglion has had.
+        rebalancings: How often blocks have moved between ranks.
     """
 
     step: int = 0
@@ -51,6 +52,7 @@ class Clock:
     breakthrough_time: float | None = None
     breakthrough_pore_volumes: float | None = None
     names: int = 0
+    rebalancings: int = 0
 
     @property
     def main_step(self) -> int:

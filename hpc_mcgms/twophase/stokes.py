@@ -14,6 +14,7 @@ from mpi4py import MPI
 
 from hpc_mcgms.case.twophase import Boundary, SlipLength
 from hpc_mcgms.errors import InputError
+from hpc_mcgms.formula import Formula
 from hpc_mcgms.mesh.connectivity import pieces
 from hpc_mcgms.mesh.mesh import FACETS, Mesh
 from hpc_mcgms.parallel import Route, SharedIndex, collective, log
@@ -45,6 +46,13 @@ class Conditions:
     slip_length: SlipLength
     boundaries: Mapping[str, Boundary]
     force: Sequence[float | str] | None = None
+
+    def __post_init__(self) -> None:
+        # Where the velocity is zero nothing passes, so that is a wall and no opening.
+        self.boundaries = {
+            name: Boundary(slip_length=0.0) if boundary.velocity == [0, 0] else boundary
+            for name, boundary in self.boundaries.items()
+        }
 
     def owners(self, mesh: Mesh) -> np.ndarray:
         """(m, 3) the place in ``boundaries`` of each facet's condition, or -1.
@@ -243,11 +251,10 @@ def _evaluate(vector: Sequence[float | str], x: np.ndarray, key: str) -> np.ndar
     values = np.empty_like(x)
     for axis, entry in enumerate(vector):
         if isinstance(entry, str):
-            from hpc_mcgms.formula import Formula
-
-            values[..., axis] = Formula(entry)(x.reshape(-1, 2)).reshape(x.shape[:-1])
+            formula = Formula(entry)
+            if "t" in formula.variables:
+                raise InputError(f"{key} cannot change in time. Write '{entry}' in x and y alone.")
+            values[..., axis] = formula(x.reshape(-1, 2)).reshape(x.shape[:-1])
         else:
             values[..., axis] = entry
-    if not np.isfinite(values).all():
-        raise InputError(f"{key} = {list(vector)} is not finite everywhere. Check the formula.")
     return values

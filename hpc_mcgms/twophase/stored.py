@@ -25,9 +25,10 @@ def identity(case: TwoPhaseCase, mesh: Mesh) -> dict[str, Any]:
 
 def require_same(stored: Mapping[str, Any], now: Mapping[str, Any], what: str, remedy: str) -> None:
     """Refuse a stored state, called ``what``, whose settings differ from the case's."""
-    for key, value in now.items():
-        if key in stored and stored[key] != value:
-            detail = "" if key == "mesh" else f" ({stored[key]}, not {value})"
+    for key in {**now, **stored}:
+        old, new = (settings.get(key, "the default") for settings in (stored, now))
+        if old != new:
+            detail = "" if key == "mesh" else f" ({old}, not {new})"
             raise InputError(f"{what} was made with another {key}{detail}. {remedy}")
 
 

@@ -160,6 +160,8 @@ class Study:
         mass = self.C[1:].sum(axis=2)
         return {
             "coarse_dofs": self.coarse.coarse_dofs,
+            "indicator": 100 * self.coarse.indicator,
+            "corrections": self.coarse.corrections,
             "velocity": self.velocity,
             "concentration": {"blocks": self.centres[:, 0], "blocks_y": self.centres[:, 1]}
             | dict(zip(CONCENTRATIONS, self.C, strict=True)),

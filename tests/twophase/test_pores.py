@@ -51,6 +51,16 @@ def test_geometry_and_phases_from_one_picture(tmp_path):
     assert result.solution.nodes[..., 0].max() == pytest.approx(48e-6)
 
 
+def test_a_boundary_at_rest_is_a_wall_that_islands_may_touch():
+    case = flood(initial={"formula": "abs(x - 1) > 0.6"}, time={"steps": 1})
+    case["boundary"] = case["boundary"] | {"perforations": {"velocity": [0, 0]}}
+    summary = run(case).summary
+    assert summary["ganglia"] == 1
+    assert summary["trapped_volume"] == pytest.approx(
+        2 * summary["porosity"] * (1 - summary["saturation"])
+    )
+
+
 def test_a_dolfinx_mesh():
     import hpc_mcgms.petsc  # noqa: F401
 
@@ -88,6 +98,7 @@ def test_the_main_stage_starts_ten_steps_after_the_front_arrives():
         ({"initial": {"value": 2.0}}, InputError, "between 0 and 1"),
         ({"boundary": {"lefty": {"pressure": 0}}}, InputError, "no boundary 'lefty'"),
         ({"boundary": {"left": {"concentration": 1}}}, InputError, "exactly one of"),
+        ({"boundary": {"left": {"velocity": ["t", 0]}}}, InputError, "change in time"),
         ({"boundary": {"right": {"pressure": 0}}}, InputError, "Nothing drives"),
         ({"mesh": {"size": [1, 1, 1], "cells": [2, 2, 2]}}, InputError, "triangles in a plane"),
         (

@@ -90,7 +90,7 @@ def test_a_checkpoint_of_another_case_or_a_damaged_one_is_refused(tmp_path):
     run(flood(time={"steps": 2}), tmp_path)
     with pytest.raises(InputError, match="already holds"):
         run(flood(time={"steps": 3}), tmp_path)
-    with pytest.raises(InputError, match=r"another run.seed \(0, not 1\)"):
+    with pytest.raises(InputError, match=r"another run.seed \(the default, not 1\)"):
         run(flood(time={"steps": 3}, run={"seed": 1}), tmp_path, resume=True)
     with pytest.raises(InputError, match="another mesh"):
         run(flood(time={"steps": 3}, mesh={"size": [2, 1], "cells": [4, 4]}), tmp_path, resume=True)
@@ -114,3 +114,54 @@ def test_the_stored_samples_of_version_1_still_open(tmp_path):
     assert resumed["time"] == pytest.approx(run(case("time.steps=4")).summary["time"])
     again = ("run.mode=study", "output.fine_run=false", f"run.fine_run='{SAMPLES}'")
     assert run(case(*again)).summary["time"] == pytest.approx(run(case()).summary["time"])
+
+
+def test_blocks_move_between_ranks_without_changing_a_prediction(tmp_path, mpi_script):
+    """The front stays in the first rank's half, whose blocks are therefore rebuilt most."""
+    case = flood_file(
+        tmp_path, 'run.mode = "predict"', "coarse.blocks = [8, 2]", "output.fields = false"
+    )
+    found = mpi_script(
+        f"""
+        import hpc_mcgms
+        from hpc_mcgms.twophase import prediction, run
+        prediction.IMBALANCE, run.REBALANCE_STEPS = 1.001, 4
+
+        def until(steps, comm, output=None):
+            case = hpc_mcgms.load_case("{case}", comm, [f"time.steps={{steps}}"])
+            return hpc_mcgms.run(case, comm, output, resume=bool(output))
+
+        until(7, comm, "{tmp_path / "out"}")
+        runs = until(10, comm), until(10, comm, "{tmp_path / "out"}"), until(10, MPI.COMM_SELF)
+        answer = [runs[0].summary["rebalancings"], *(r.solution.history["pressure_drop"] for r in runs)]
+        """,
+        ranks=2,
+    )
+    moves, unbroken, resumed, alone = found
+    assert moves >= 1
+    assert resumed == unbroken
+    assert alone == pytest.approx(unbroken, rel=1e-6)
+
+
+def test_a_signal_to_one_rank_stops_all_even_those_without_cells(tmp_path, mpi_script):
+    found = mpi_script(
+        f"""
+        import os, signal, threading, time, hpc_mcgms
+
+        def interrupt():
+            while not os.path.exists("{tmp_path}/history.csv"):
+                time.sleep(0.01)
+            os.kill(os.getpid(), signal.SIGTERM)
+
+        if comm.rank == 1:
+            threading.Thread(target=interrupt, daemon=True).start()
+        settings = ["time.steps=100000", "run.checkpoint_steps=2", "run.mode=predict", "output={{}}"]
+        case = hpc_mcgms.load_case("{SAMPLES / "case.toml"}", comm, settings)
+        try:
+            hpc_mcgms.run(case, comm, "{tmp_path}")
+        except hpc_mcgms.McgmsError as error:
+            answer = comm.gather(error.exit_status)
+        """,
+        ranks=3,
+    )
+    assert found == [75] * 3
