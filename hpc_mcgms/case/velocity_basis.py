@@ -15,9 +15,9 @@ class BasisSection(Section):
         layers: The layers of blocks that ``oversampled`` adds around an edge's two blocks.
         gradient: Keep the gradient terms (Brinkman), or drop them (Darcy).
         pressure: One pressure in each block, or one for each continuum in it.
-        functions: The most ``enriched`` functions of an edge; by default 40, or 8 in a prediction.
+        functions: The most ``enriched`` functions of an edge; by default 40, or 4 in a prediction.
         tolerance: An ``enriched`` solution is corrected until this relative error is left.
-        corrections: The most corrections in one step.
+        corrections: The most corrections in one step. With 0, the coarse solution stands as it is.
         rebuild: A prediction rebuilds blocks until old viscosities cause this relative error.
     """
 
@@ -28,7 +28,7 @@ class BasisSection(Section):
     functions: Annotated[int, Field(ge=2)] | None = None
     tolerance: Positive = 0.02
     corrections: NonNegativeInt = 200
-    rebuild: NonNegativeFloat = 0.05
+    rebuild: NonNegativeFloat = 0.025
 
     @model_validator(mode="after")
     def _darcy(self) -> Self:

@@ -47,7 +47,7 @@ class Basis:
         # A prediction starts from the last step's flow, which holds what modes would add.
         self._has_modes = self._enriched and not adaptive
         self.conservative = not self._has_modes
-        self._most = options.functions or (8 if adaptive else 40)
+        self._most = options.functions or (4 if adaptive else 40)
         self.functions: dict[int, Functions] = {}
         self._responses: dict[int, tuple[slice, np.ndarray]] = {}
 

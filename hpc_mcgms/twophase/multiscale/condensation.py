@@ -12,6 +12,7 @@ from collections.abc import Iterable
 from itertools import pairwise
 
 import numpy as np
+from scipy.linalg.blas import dsymv
 
 from hpc_mcgms.local.frontal import ELIMINATE, FIX, KEEP, MULTIPLIER, Plan
 from hpc_mcgms.twophase.multiscale.skeleton import Piece, Skeleton
@@ -143,7 +144,7 @@ class Condensation:
         """S x by piece, for a skeleton vector."""
         traces, result = x[self.traces], np.empty(len(self.traces))
         for k, span in self.spans.items():
-            np.dot(self.pieces[k].schur, traces[span], out=result[span])
+            result[span] = dsymv(1.0, self.pieces[k].schur.T, traces[span])
         return result
 
     def assemble(self, by_piece: np.ndarray) -> np.ndarray:

@@ -1,6 +1,5 @@
 """The multiscale Stokes solve of one time step."""
 
-import copy
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -70,14 +69,14 @@ class MultiscaleFlow:
         with self._timers("basis"):
             self._skeleton = Skeleton(stokes, grid)
             self._condensation = Condensation(self._skeleton)
-            self._start(basis)
-
-    def variant(self, basis: BasisSection) -> "MultiscaleFlow":
-        """A solver with another basis that shares the condensed blocks. Collective."""
-        other = copy.copy(self)
-        other._adaptive = False
-        other._start(basis)
-        return other
+            self._basis = Basis(self._condensation, basis, adaptive)
+            self._space = CoarseSpace(self._condensation, self._basis)
+            self._system = CoarseSystem(self._space)
+        self._rebuilding = Rebuilding(self._condensation, basis.rebuild * adaptive)
+        self._options, self._enriched = basis, basis.kind == "enriched"
+        self._x = np.zeros(len(self._skeleton.ids))
+        self._residual = np.zeros(len(self._condensation.traces))
+        self._velocity, self._energy = np.zeros_like(stokes.values), 0.0
 
     def solve(
         self,
@@ -101,12 +100,16 @@ class MultiscaleFlow:
         options = self._options
         with self._timers("basis"):
             rebuilt, staleness = self._rebuilding.update(mu, self._velocity, self._energy)
-            self._labels = _facet_labels(continuum, facet_continuum)
-            changed = self._build(rebuilt)
+            changed = self._build(rebuilt, _facet_labels(continuum, facet_continuum))
         with self._timers("coarse"):
             self._system.assemble(changed)
-            residual = self._solve_coarse(self._given(boundary))
-            corrections, error = self._correct(residual)
+            if self._enriched:
+                self._lift(boundary, rebuilt)
+                step, forces = self._coarse_step(self._residual)
+                self._x, self._residual = self._x + step, self._residual - forces
+            else:
+                self._solve_for_averages(self._given(boundary))
+            corrections, error = self._correct()
         with self._timers("downscale"):
             flow = self._downscale()
             if options.pressure == "single":
@@ -144,59 +147,42 @@ class MultiscaleFlow:
         """(m,) each cell's recent share in the work of a step."""
         return self._rebuilding.cost[self._skeleton.piece]
 
-    def imbalance(self) -> float:
-        """The greatest cost of a rank, over the mean. Collective."""
-        costs = self._comm.allgather(float(self.cost.sum()))
-        return max(costs) * len(costs) / sum(costs)
-
     def state(self) -> dict[str, np.ndarray]:
         """What later steps depend on, as arrays (m, ...) by cell."""
-        x = np.append(self._x, 0.0)  # What is not on the skeleton has the unknown -1.
+        dofs, places = self._by_cell()
         return {
             "viscosity": self._condensation.mu.copy(),
             "cost": self.cost,
-            "trace": x[self._trace_by_cell()],
+            "trace": np.append(self._x, 0.0)[dofs],
+            "residual": np.append(self._residual, 0.0)[places],
             "dissipation": np.full(len(self._skeleton.piece), self._energy),
         }
 
     def restore(self, state: dict[str, np.ndarray]) -> None:
         """Continue from a ``state``, which may come from other ranks. Collective."""
-        skeleton, dofs = self._skeleton, self._trace_by_cell()
+        skeleton, (dofs, places) = self._skeleton, self._by_cell()
         if not self._comm.allreduce(bool(state["viscosity"].all()), op=MPI.LAND):
             return  # It was taken before the first step.
         self._condensation.update(state["viscosity"], skeleton.pieces)
         self._rebuilding.restore(state["cost"])
         self._x[dofs[dofs >= 0]] = state["trace"][dofs >= 0]
         self._energy = self._comm.allreduce(state["dissipation"].max(initial=0.0), op=MPI.MAX)
-        self._is_built = False
+        self._residual[places[places >= 0]] = state["residual"][places >= 0]
         self._downscale()
 
     def close(self) -> None:
         """Free the PETSc objects. Collective."""
         self._system.close()
 
-    def _start(self, options: BasisSection) -> None:
-        self._options, self._enriched = options, options.kind == "enriched"
-        self._basis = Basis(self._condensation, options, self._adaptive)
-        self._space = CoarseSpace(self._condensation, self._basis)
-        self._system = CoarseSystem(self._space)
-        self._rebuilding = Rebuilding(self._condensation, options.rebuild * self._adaptive)
-        self._x, self._energy = np.zeros(len(self._skeleton.ids)), 0.0
-        self._velocity = np.zeros_like(self._stokes.values)
-        self._inflow: np.ndarray | None = None
-        self._is_built = False
-
-    def _build(self, rebuilt: np.ndarray) -> dict[int, np.ndarray]:
+    def _build(self, rebuilt: np.ndarray, labels: np.ndarray) -> dict[int, np.ndarray]:
         """Renew the functions next to rebuilt pieces; return the coarse matrices that changed."""
         edges, numbers = list(self._skeleton.edges.values()), list(self._skeleton.pieces)
-        if self._is_built:
+        if self._enriched and self._space.functions:  # The paper's depend on the continua too.
             flags = rebuilt.tolist()
             edges = [edge for edge in edges if flags[edge.pieces[0]] or flags[edge.pieces[-1]]]
             beside = {side.piece for edge in edges for side in edge.sides}
             numbers = [k for k in numbers if flags[k] or k in beside]
-        # Other functions depend on the continua too, or a variant may have rebuilt the pieces.
-        self._is_built = self._adaptive and self._enriched
-        self._basis.build(edges, self._labels)
+        self._basis.build(edges, labels)
         space = self._space
         matrices = {k: space.functions[k].T @ space.forces[k] for k in space.update(numbers)}
         if not self._options.gradient:
@@ -204,42 +190,47 @@ class MultiscaleFlow:
         return matrices
 
     def _given(self, boundary: np.ndarray | None) -> np.ndarray:
-        if boundary is not None:
-            return given_trace(self._condensation, boundary, not self._basis.conservative)
-        if self._inflow is None or self._skeleton.floating.any():
-            self._inflow = given_trace(self._condensation, self._stokes.values, False)
-        return self._inflow
+        if boundary is None:
+            return given_trace(self._condensation, self._stokes.values, leaky=False)
+        return given_trace(self._condensation, boundary, leaky=not self._basis.conservative)
 
-    def _solve_coarse(self, given: np.ndarray) -> np.ndarray:
-        """Set the skeleton vector to the coarse solution; return its residual by piece."""
+    def _lift(self, boundary: np.ndarray | None, rebuilt: np.ndarray) -> None:
+        """Start from the last step's flow, or the true profiles and the edges' response to them."""
+        condensation = self._condensation
+        if self._adaptive and self._energy and boundary is None:
+            for k, piece in condensation.pieces.items():
+                if rebuilt[k]:
+                    trace = self._x[self._skeleton.pieces[k].trace]
+                    self._residual[condensation.spans[k]] = piece.load - piece.schur @ trace
+            return
+        x, load = self._given(boundary), condensation.load
+        self._x = x + self._basis.respond(condensation.assemble(load - condensation.apply(x)))
+        self._residual = load - condensation.apply(self._x)
+
+    def _coarse_step(self, residual: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The Galerkin solution for a residual by piece, and its forces by piece."""
+        return self._space.prolong(self._system.solve(self._space.restrict(residual)))
+
+    def _solve_for_averages(self, given: np.ndarray) -> None:
+        """The paper's coarse problem, which sees only the averages of the boundary data."""
         condensation, space, system = self._condensation, self._space, self._system
-        if not self._enriched:
-            coarse, load = given_averages(space, given), np.zeros(space.starts[-1])
-            for k, columns in space.columns.items():
-                if self._options.gradient:
-                    load[columns] += condensation.pieces[k].load @ space.functions[k]
-                else:
-                    load[columns] += macroscopic.load_without_gradients(space, k)
-                load[columns] -= system.matrices[k] @ coarse[columns]
-            self._x, forces = space.prolong(coarse + system.solve(load))
-            return condensation.load - forces
-        # Lift the data: the true profiles, and every local problem's response to them.
-        x = np.where(self._skeleton.given | (not self._adaptive), given, self._x)
-        residual = condensation.load - condensation.apply(x)
-        if not (self._adaptive and self._energy):
-            x += self._basis.respond(condensation.assemble(residual))
-            residual = condensation.load - condensation.apply(x)
-        step, forces = space.prolong(system.solve(space.restrict(residual)))
-        self._x = x + step
-        return residual - forces
+        coarse, load = given_averages(space, given), np.zeros(space.starts[-1])
+        for k, columns in space.columns.items():
+            if self._options.gradient:
+                load[columns] += condensation.pieces[k].load @ space.functions[k]
+            else:
+                load[columns] += macroscopic.load_without_gradients(space, k)
+            load[columns] -= system.matrices[k] @ coarse[columns]
+        self._x, forces = space.prolong(coarse + system.solve(load))
+        self._residual = condensation.load - forces
 
-    def _correct(self, residual: np.ndarray) -> tuple[int, float]:
+    def _correct(self) -> tuple[int, float]:
         """Add the edges' responses to the residual, by conjugate gradients, to the tolerance.
 
         Each direction is made orthogonal to the coarse space, which keeps every block's mass
         balance. Returns the number of corrections, and the estimate of the error that is left.
         """
-        condensation, space, options = self._condensation, self._space, self._options
+        condensation, residual, options = self._condensation, self._residual, self._options
         traces, load = condensation.traces, condensation.load
         own = sum(piece.own_energy for piece in condensation.pieces.values())
         most = options.corrections if self._enriched else 0
@@ -255,15 +246,21 @@ class MultiscaleFlow:
                 )
             square, self._energy = max(sums[0], 0.0), max(float(sums[1]), 0.0)
             error = float(np.sqrt(square / self._energy)) if self._energy else 0.0
-            if error <= options.tolerance or done == most:
+            if error <= options.tolerance or not most:
                 return done, error
+            if done == most:
+                raise SolverError(
+                    f"The multiscale flow has an estimated error of {100 * error:.2g} % after "
+                    f"{done} corrections. Raise basis.corrections or basis.tolerance."
+                )
             pushed = condensation.apply(z)
-            step, forces = space.prolong(self._system.solve(space.restrict(pushed)))
+            step, forces = self._coarse_step(pushed)
             direction = z - step + square / before * direction
             force = pushed - forces + square / before * force
             length = square / self._comm.allreduce(force @ direction[traces])
             self._x += length * direction
-            residual, before, done = residual - length * force, square, done + 1
+            residual -= length * force
+            before, done = square, done + 1
 
     def _downscale(self) -> Flow:
         skeleton, area = self._skeleton, self._stokes.area
@@ -277,10 +274,16 @@ class MultiscaleFlow:
             flow.pressure[:] -= (sums[0] / sums[1] * skeleton.floating)[part, None]
         return flow
 
-    def _trace_by_cell(self) -> np.ndarray:
+    def _by_cell(self) -> tuple[np.ndarray, np.ndarray]:
+        """(m, 19) a cell's entries in a skeleton vector and in a vector by piece, or -1."""
         skeleton = self._skeleton
         parts = skeleton.velocity.reshape(-1, 12), skeleton.leaks.reshape(-1, 6), skeleton.pressure
-        return np.column_stack(parts)
+        dofs = np.column_stack(parts)
+        places = np.empty_like(dofs)
+        for k, piece in skeleton.pieces.items():
+            start = self._condensation.spans[k].start
+            places[piece.cells] = start + piece.trace.searchsorted(dofs[piece.cells])
+        return dofs, np.where(dofs < 0, -1, places)
 
 
 def _facet_labels(continuum: np.ndarray, given: np.ndarray | None) -> np.ndarray:
