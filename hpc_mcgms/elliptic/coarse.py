@@ -9,7 +9,7 @@ from mpi4py import MPI
 
 from hpc_mcgms.elliptic.basis import Piece
 from hpc_mcgms.elliptic.skeleton import Skeleton
-from hpc_mcgms.parallel import send_objects
+from hpc_mcgms.parallel import send_objects, sum_below
 from hpc_mcgms.petsc import CHOLESKY, PETSc, assemble, checked_solve, configured
 
 # Coarse functions can be dependent, or nearly so. Each gets this multiple of its energy under the
@@ -204,7 +204,7 @@ class CoarseSystem:
         self, comm: MPI.Comm, owned: int, dofs: Sequence[np.ndarray], matrices: Sequence[np.ndarray]
     ) -> None:
         """Assemble. Ranks own consecutive ranges of the global unknowns ``dofs``."""
-        start, flat = comm.exscan(owned) or 0, np.concatenate([np.zeros(0, np.int64), *dofs])
+        start, flat = sum_below(comm, owned), np.concatenate([np.zeros(0, np.int64), *dofs])
         foreign = (flat < start) | (flat >= start + owned)
         ghosts = np.unique(flat[foreign])
         local = np.where(foreign, owned + np.searchsorted(ghosts, flat), flat - start)

@@ -150,7 +150,8 @@ def _cut(mesh: Mesh, numbers: np.ndarray) -> list[tuple[np.ndarray, np.ndarray, 
     block = mesh.cell_data["block"]
     order = np.argsort(block, kind="stable")
     ends = np.searchsorted(block, numbers, side="right", sorter=order)
-    parts, known = [], {}
+    parts: list[tuple[np.ndarray, np.ndarray, np.ndarray]] = []
+    known = {}
     for cells in np.split(order, ends)[:-1]:
         corners = mesh.cells.take(cells, axis=0)
         offsets = corners - corners[0, 0]

@@ -69,7 +69,7 @@ def estimate(
 
     x = response.trace
     Sx = skeleton.multiply(x)
-    residual = (load.trace + pinned.trace - Sx) * skeleton.free
+    r = residual = (load.trace + pinned.trace - Sx) * skeleton.free
 
     def advance(direction: np.ndarray, image: np.ndarray) -> float:
         """Minimise the error along a direction, given S times it; return the squared gain."""
@@ -86,7 +86,7 @@ def estimate(
     def relative() -> float:
         return with_margin(squared, energy())
 
-    r, previous = residual, None
+    previous = None
     if response.space is not space:
         correction = space.correction(r)
         advance(correction, skeleton.multiply(correction))

@@ -6,6 +6,7 @@ They are formed block by block where they are used, and tested against DOLFINx's
 from collections.abc import Callable
 from functools import cache
 from itertools import product
+from math import factorial
 
 import numpy as np
 
@@ -31,7 +32,7 @@ def _rule(k: int, d: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Weights, values and gradients at the points of a rule that is exact for the mass matrix."""
     if k == d + 1:
         a = (d + 2 - np.sqrt(d + 2)) / ((d + 1) * (d + 2))
-        xi, volume = (a + (1 - k * a) * np.eye(k))[:, 1:], 1 / np.prod(np.arange(1, k))
+        xi, volume = (a + (1 - k * a) * np.eye(k))[:, 1:], 1 / factorial(d)
     else:
         xi, volume = 0.5 + np.array(list(product((-1, 1), repeat=d))) / np.sqrt(12), 1.0
     return np.full(k, volume / k), *shape_functions(k, xi)

@@ -86,8 +86,8 @@ class Multiscale:
         if enriched and self.stale["spectral"].any():
             neighbourhoods = self.neighbourhoods
             with self.timers(self._phase("basis", True)):
-                functions = neighbourhoods.eigenfunctions(self.stale["spectral"], self.threshold)
-                self.families["spectral"].put(functions)
+                modes = neighbourhoods.eigenfunctions(self.stale["spectral"], self.threshold)
+                self.families["spectral"].put(modes)
             self.stale["spectral"] = none
 
     def restore(self, pieces: dict[str, list[Piece]], changed: np.ndarray) -> None:

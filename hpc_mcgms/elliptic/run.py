@@ -71,7 +71,8 @@ def _steady(model: EllipticModel, folder: Path | None) -> tuple[dict[str, Any], 
         solution = model.adapt(Query(), plain_first=case.basis.file is None)
     else:
         solution = model.solve(Query())
-    figures = {"coarse_dofs": solution.coarse_dofs, "estimated_error": solution.estimated_error}
+    figures: dict[str, Any] = {"coarse_dofs": solution.coarse_dofs}
+    figures["estimated_error"] = solution.estimated_error
     upscaled = solution.upscaled
     if case.output.reference:
         with model.timers("reference"):

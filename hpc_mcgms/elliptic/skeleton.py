@@ -87,9 +87,9 @@ class Skeleton:
 
         own = [block.condensed for block in self.blocks.values()]
         counts = [len(block.continua) for block in own]
-        self.constraints, ends = sum(counts), list(accumulate(counts))
+        self.constraints, stops = sum(counts), list(accumulate(counts))
         self.places = {
-            n: slice(e - c, e) for n, c, e in zip(self.blocks, counts, ends, strict=True)
+            n: slice(e - c, e) for n, c, e in zip(self.blocks, counts, stops, strict=True)
         }
         self.block_of_place = np.repeat(np.array(list(self.blocks), int), counts)
         self.continuum_of_place = np.concatenate([np.zeros(0, int), *(b.continua for b in own)])

@@ -41,7 +41,8 @@ def save(path: Path, multiscale: Multiscale, continua: Continua) -> None:
     """Write all functions of a model. Collective."""
     multiscale.build(enriched=True)
     skeleton, labels = multiscale.skeleton, multiscale.skeleton.mesh.cell_data["continuum"]
-    records, index, values, cells = [], [], [np.zeros(0)], [np.zeros(0, np.int32)]
+    index: list[tuple[int, ...]] = []
+    records, values, cells = [], [np.zeros(0)], [np.zeros(0, np.int32)]
     for number, block in skeleton.blocks.items():
         first, parts = len(index), [np.zeros(0)]
         for family, name in enumerate(FAMILIES):

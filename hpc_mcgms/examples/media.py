@@ -58,7 +58,7 @@ def blobs(shape: tuple[int, ...], contrast: float, seed: int, width: float = 2.0
 def fractures(n: int, contrast: float, seed: int) -> np.ndarray:
     """An n x n x n field with 12 conductive discs, about 2 cells thick."""
     rng, high = np.random.default_rng(seed), np.zeros((n, n, n), bool)
-    x = (np.stack(np.indices((n, n, n)), axis=-1) + 0.5) / n
+    x = (np.moveaxis(np.indices((n, n, n)), 0, -1) + 0.5) / n
     for _ in range(12):
         offset, normal = x - rng.uniform(0.15, 0.85, 3), rng.standard_normal(3)
         near = abs(offset @ normal) < np.linalg.norm(normal) / n

@@ -35,7 +35,7 @@ class CoarseGrid:
             )
         if np.prod(blocks, dtype=float) > MOST_BLOCKS:
             raise InputError(f"coarse.blocks = {list(blocks)}: use at most {MOST_BLOCKS} blocks.")
-        lines = [np.linspace(*ends, n + 1) for ends, n in zip(bounds.T, blocks, strict=True)]
+        lines = [np.linspace(a, b, n + 1) for (a, b), n in zip(bounds.T, blocks, strict=True)]
         return cls(lines, np.zeros(np.prod(blocks), np.int32))
 
     @property

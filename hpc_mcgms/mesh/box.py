@@ -57,7 +57,7 @@ class Box:
             for b, n in zip(grid.shape, self.shape, strict=True)
         ]
         axes = [
-            np.linspace(*ends, n + 1) for ends, n in zip(self.bounds.T, self.shape, strict=True)
+            np.linspace(a, b, n + 1) for (a, b), n in zip(self.bounds.T, self.shape, strict=True)
         ]
         grid.lines = [x[cut] for x, cut in zip(axes, cuts, strict=True)]
         cost = reduce(np.multiply.outer, [np.diff(cut) for cut in cuts[::-1]]).ravel()

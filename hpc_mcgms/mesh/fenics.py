@@ -9,7 +9,7 @@ import hpc_mcgms.petsc  # noqa: F401
 from hpc_mcgms.errors import InputError
 from hpc_mcgms.mesh.connectivity import exterior_bits
 from hpc_mcgms.mesh.mesh import FACETS, Group, Mesh
-from hpc_mcgms.parallel import fetch
+from hpc_mcgms.parallel import fetch, sum_below
 
 # isort: split
 import basix.ufl
@@ -39,7 +39,7 @@ class Twin:
         self.domain = dolfinx.mesh.create_mesh(
             comm, number[mesh.cells], ufl.Mesh(element), mesh.points[mesh.shared.owned], stay
         )
-        self.cell = self.domain.topology.original_cell_index - (comm.exscan(len(mesh.cells)) or 0)
+        self.cell = self.domain.topology.original_cell_index - sum_below(comm, len(mesh.cells))
         order = np.argsort(number)
         self.vertex = order[
             np.searchsorted(number[order], self.domain.geometry.input_global_indices)

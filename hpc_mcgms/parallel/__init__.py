@@ -4,7 +4,7 @@ from hpc_mcgms.parallel.failures import collective, on_root
 from hpc_mcgms.parallel.graph import components
 from hpc_mcgms.parallel.monitor import Timers, log, peak_memory_mb, progress, traffic
 from hpc_mcgms.parallel.routing import Route, exchange, fetch, send_objects
-from hpc_mcgms.parallel.shared import SharedIndex, compress
+from hpc_mcgms.parallel.shared import SharedIndex, compress, sum_below
 
 __all__ = [
     "Route",
@@ -20,5 +20,6 @@ __all__ = [
     "peak_memory_mb",
     "progress",
     "send_objects",
+    "sum_below",
     "traffic",
 ]

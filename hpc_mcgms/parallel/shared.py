@@ -6,6 +6,11 @@ from mpi4py import MPI
 from hpc_mcgms.parallel.routing import Route, range_owner
 
 
+def sum_below(comm: MPI.Comm, count: int) -> int:
+    """The sum of the lower ranks' counts, which is where this rank's range starts. Collective."""
+    return MPI.Intracomm(comm).exscan(count) or 0
+
+
 class SharedIndex:
     """Combines values over all ranks' copies of each global id. Collective.
 
@@ -61,7 +66,7 @@ class SharedIndex:
 
     def numbering(self) -> np.ndarray:
         """Numbers 0, 1, ... that run through rank 0's owned ids, then rank 1's. Collective."""
-        start = self.comm.exscan(int(self.owned.sum())) or 0
+        start = sum_below(self.comm, int(self.owned.sum()))
         return self.max(np.where(self.owned, start + np.cumsum(self.owned) - 1, -1))
 
 
@@ -69,5 +74,5 @@ def compress(comm: MPI.Comm, ids: np.ndarray) -> tuple[np.ndarray, int]:
     """Each id's place among all ranks' distinct ids, in order, and their count. Collective."""
     route = Route(comm, range_owner(comm, ids)[0])
     distinct, inverse = np.unique(route.forward(ids), return_inverse=True)
-    start = comm.exscan(len(distinct)) or 0
+    start = sum_below(comm, len(distinct))
     return route.backward(start + inverse), comm.allreduce(len(distinct))

@@ -24,7 +24,7 @@ def measure(
     folder: Path,
 ) -> list[dict[str, Any]]:
     """The figures of the fastest of some runs for each number of ranks, after one warm-up."""
-    runs = []
+    runs: list[dict[str, Any]] = []
     for count in ranks:
         case, output = case_for(count), folder / f"ranks-{count}"
         command = [*shlex.split(launcher.replace("{ranks}", str(count))), sys.executable]
