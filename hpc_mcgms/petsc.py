@@ -1,8 +1,8 @@
 """PETSc, imported in the order that its wheel needs, and solves that check their convergence."""
 
 import re
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -21,7 +21,7 @@ except ModuleNotFoundError as error:
         "installs it; elsewhere install DOLFINx 0.11 first (see docs/clusters.md)."
     ) from error
 
-__all__ = ["CHOLESKY", "PETSc", "assemble", "checked_solve", "configure", "configured"]
+__all__ = ["CHOLESKY", "PETSc", "assemble", "checked_solve", "configure"]
 
 CHOLESKY: dict[str, object] = {
     "ksp_type": "preonly",
@@ -30,13 +30,19 @@ CHOLESKY: dict[str, object] = {
 }
 """The options of a parallel direct solver for symmetric matrices."""
 
+_defaults: dict[str, dict[str, str]] = {}
+
 
 def configure(solver: Any, prefix: str, defaults: Mapping[str, object]) -> None:
     """Give a solver its options prefix and defaults. Options that the user has set win."""
+    # PETSc reads some options at the first solve, so defaults stay until the prefix's next use.
     options = PETSc.Options(prefix)
-    for key, value in defaults.items():
-        if not options.hasName(key):
-            options.setValue(key, value)
+    for key, text in _defaults.pop(prefix, {}).items():
+        if options.getString(key, "") == text:
+            options.delValue(key)
+    _defaults[prefix] = {k: str(value) for k, value in defaults.items() if not options.hasName(k)}
+    for key, text in _defaults[prefix].items():
+        options.setValue(key, text)
     solver.setOptionsPrefix(prefix)
     try:
         solver.setFromOptions()
@@ -46,19 +52,6 @@ def configure(solver: Any, prefix: str, defaults: Mapping[str, object]) -> None:
 
 def _cause(error: Exception) -> str:
     return re.sub(r"^\[\d+\] ", "", str(error).strip().splitlines()[-1]).rstrip(".")
-
-
-@contextmanager
-def configured(solver: Any, prefix: str, defaults: Mapping[str, object]) -> Iterator[None]:
-    """``configure``, with defaults that end with the body, so that a later solver may differ."""
-    options = PETSc.Options(prefix)
-    ours = [key for key in defaults if not options.hasName(key)]
-    try:
-        configure(solver, prefix, defaults)
-        yield
-    finally:
-        for key in ours:
-            options.delValue(key)
 
 
 def assemble(

@@ -16,7 +16,7 @@ from scipy.linalg import qr
 from scipy.sparse import coo_array, csr_array
 
 from hpc_mcgms.errors import InputError, SolverError
-from hpc_mcgms.petsc import PETSc, configured
+from hpc_mcgms.petsc import PETSc, configure
 
 CONTRAST = 1e8
 """The contrast that kappa is given beforehand."""
@@ -80,7 +80,7 @@ class Eigensolver:
             self._eps = SLEPc.EPS().create(MPI.COMM_SELF)
             stack.callback(self._eps.destroy)
             self._eps.setProblemType(SLEPc.EPS.ProblemType.HEP)
-            stack.enter_context(configured(self._eps, "spectral_", _OPTIONS))
+            configure(self._eps, "spectral_", _OPTIONS)
             self._stack = stack.pop_all()
         return self
 

@@ -10,7 +10,7 @@ from mpi4py import MPI
 from hpc_mcgms.elliptic.basis import Piece
 from hpc_mcgms.elliptic.skeleton import Skeleton
 from hpc_mcgms.parallel import send_objects, sum_below
-from hpc_mcgms.petsc import CHOLESKY, PETSc, assemble, checked_solve, configured
+from hpc_mcgms.petsc import CHOLESKY, PETSc, assemble, checked_solve, configure
 
 # Coarse functions can be dependent, or nearly so. Each gets this multiple of its energy under the
 # diagonal of S added, which is just above the round-off in its row of the coarse matrix.
@@ -224,8 +224,8 @@ class CoarseSystem:
         self._ksp = PETSc.KSP().create(comm)
         self._ksp.setOperators(self._A)
         self._ksp.setTolerances(rtol=1e-10)
-        with configured(self._ksp, "coarse_", _SOLVER):
-            self.solve(self.zeros())
+        configure(self._ksp, "coarse_", _SOLVER)
+        self.solve(self.zeros())  # Factor now.
 
     def zeros(self) -> np.ndarray:
         """A load of zeros."""

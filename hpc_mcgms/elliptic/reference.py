@@ -12,7 +12,7 @@ from hpc_mcgms.elliptic import loads
 from hpc_mcgms.elliptic.model import EllipticModel
 from hpc_mcgms.elliptic.preconditioner import Preconditioner
 from hpc_mcgms.mesh.fenics import Twin
-from hpc_mcgms.petsc import CHOLESKY, PETSc, checked_solve, configured
+from hpc_mcgms.petsc import CHOLESKY, PETSc, checked_solve, configure
 
 # isort: split
 import dolfinx.fem.petsc
@@ -112,8 +112,8 @@ class FineProblem:
             return result
 
         try:
-            with configured(ksp, "fine_", _SOLVERS[kind]):
-                yield solve
+            configure(ksp, "fine_", _SOLVERS[kind])
+            yield solve
         finally:
             for item in (ksp, A, full, x, b):
                 item.destroy()

@@ -12,7 +12,7 @@ from mpi4py import MPI
 
 from hpc_mcgms.local.condensed import Condensed
 from hpc_mcgms.local.frontal import Plan
-from hpc_mcgms.petsc import CHOLESKY, PETSc, assemble, checked_solve, configured
+from hpc_mcgms.petsc import CHOLESKY, PETSc, assemble, checked_solve, configure
 
 
 def by_elimination(
@@ -91,11 +91,11 @@ def by_krylov(
     x, b = A.createVecs()
     solution = np.empty((owned, columns))
     try:
-        with configured(ksp, "local_", _FIELDSPLIT | (_DIRECT if direct else _ITERATIVE)):
-            for column in range(columns):
-                b.array = load[:, column] * scale.array
-                checked_solve(ksp, b, x, "solver of the constrained problems")
-                solution[:, column] = (x.array * scale.array)[:owned]
+        configure(ksp, "local_", _FIELDSPLIT | (_DIRECT if direct else _ITERATIVE))
+        for column in range(columns):
+            b.array = load[:, column] * scale.array
+            checked_solve(ksp, b, x, "solver of the constrained problems")
+            solution[:, column] = (x.array * scale.array)[:owned]
     finally:
         for item in (ksp, A, schur, scale, trace_scale, x, b, *splits.values()):
             item.destroy()

@@ -11,7 +11,7 @@ from mpi4py import MPI
 
 from hpc_mcgms.local.frontal import ELIMINATE, FIX, KEEP, MULTIPLIER, Plan
 from hpc_mcgms.parallel import SharedIndex, send_objects
-from hpc_mcgms.petsc import CHOLESKY, PETSc, assemble, checked_solve, configured
+from hpc_mcgms.petsc import CHOLESKY, PETSc, assemble, checked_solve, configure
 from hpc_mcgms.twophase.multiscale.basis import Functions
 from hpc_mcgms.twophase.multiscale.condensation import Condensation, join
 
@@ -142,11 +142,11 @@ def _solve_between_ranks(
     (x, b), ksp = A.createVecs(), PETSc.KSP().create(comm)
     try:
         ksp.setOperators(A)
-        with configured(ksp, "local_", CHOLESKY | {"mat_mumps_icntl_14": 200}):
-            for column in range(load.shape[1]):
-                b.array[:] = total[owned, column]
-                checked_solve(ksp, b, x, "solve for the auxiliary velocities")
-                result[owned, column] = x.array_r
+        configure(ksp, "local_", CHOLESKY | {"mat_mumps_icntl_14": 200})
+        for column in range(load.shape[1]):
+            b.array[:] = total[owned, column]
+            checked_solve(ksp, b, x, "solve for the auxiliary velocities")
+            result[owned, column] = x.array_r
     finally:
         for item in (ksp, x, b, A):
             item.destroy()
