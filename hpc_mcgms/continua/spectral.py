@@ -88,8 +88,8 @@ def _ask_neighbourhoods(
                 chi = solver.indicators(local, x[cells], weight[cells])
                 means = sum(chi[vertices] for vertices in local[high].T) / local.shape[1]
                 piece = np.where(means.max(axis=1) > 0.5, means.argmax(axis=1), -1)
-                corner = np.concatenate([np.full(len(part), c) for part, c in parts])
-                votes[cells[high], corner[high]] = piece
+                column = np.concatenate([np.full(len(part), c) for part, c in parts])
+                votes[cells[high], column[high]] = piece
                 held[cells[high]] &= chi.argmax(axis=1)[local[high]] == piece[:, None]
 
     all_votes = np.full((len(block), 2**mesh.dim), -1, np.int32)

@@ -1,5 +1,6 @@
 """Continua as ranges of kappa, with thresholds that are given or found by Otsu's method."""
 
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +12,10 @@ SIGNIFICANT = 10.0
 MOST_CLASSES = 4
 
 # The leading bits of a positive double are its logarithm to within a bin of 0.4 %.
-_SHIFT = 44
+_SHIFT, _BIN = 44, 2.0**-8
+
+# Levels are this many of their own deviations apart. Parts of a smooth distribution have up to 3.5.
+_DISTINCT = 4.0
 
 
 def conductivity(kappa: np.ndarray) -> np.ndarray:
@@ -64,35 +68,41 @@ class Histogram(NamedTuple):
         """The mean of log kappa."""
         return float(self.logs @ self.counts / self.counts.sum())
 
-    def split(self) -> tuple[float, float, float]:
-        """Otsu's cut of two or more bins, which leaves the least variance within its two classes.
-
-        Returns:
-            The cut, the distance of the classes' means, and the standard deviation within them.
-        """
+    def otsu(self) -> float:
+        """The cut of two or more bins that leaves the least variance within its two classes."""
         logs, weights = self.logs - self.mean(), self.counts / self.counts.sum()
         below, moment = np.cumsum(weights)[:-1], np.cumsum(weights * logs)[:-1]
-        steps = -moment / (below * (1 - below))
-        explained = -moment * steps
-        best = int(explained.argmax())
-        spread = np.sqrt(max(weights @ logs**2 - explained[best], 0.0))
-        return float(self.logs[best : best + 2].mean()), float(steps[best]), float(spread)
+        best = int((moment**2 / (below * (1 - below))).argmax())
+        return float(self.logs[best : best + 2].mean())
+
+    def separation(self, cut: float) -> tuple[float, float]:
+        """The distance of the means on both sides of a cut, and the standard deviation within."""
+        sides = self.between(-np.inf, cut), self.between(cut, np.inf)
+        squares = sum(side.counts @ (side.logs - side.mean()) ** 2 for side in sides)
+        step = sides[1].mean() - sides[0].mean() + _BIN
+        return step, float(np.sqrt(squares / self.counts.sum())) + _BIN
 
 
 def automatic(histogram: Histogram, least: float) -> list[float]:
-    """Ascending thresholds: Otsu's, and more where a class consists of levels that are far apart.
+    """Ascending thresholds between the distinct levels of kappa, however few cells a level has.
 
-    There is none unless the first two classes' mean kappa differ by the factor ``least``.
+    Without such levels there is Otsu's threshold, if its classes' means differ by the factor
+    ``least``.
     """
-    cuts: list[float] = []
-    pending = [(-np.inf, np.inf)]
-    while pending and len(cuts) + 1 < MOST_CLASSES:
-        low, high = pending.pop(0)
-        part = histogram.between(low, high)
-        if len(part.logs) > 1:
-            cut, step, spread = part.split()
-            # Halves of a smooth distribution are 2.7 to 3.5 of their own deviations apart.
-            if step > (max(np.log(SIGNIFICANT), 4 * spread) if cuts else np.log(least)) - 0.005:
-                cuts.append(cut)
-                pending += [(low, cut), (cut, high)]
-    return np.exp(sorted(cuts)).tolist()
+    if len(histogram.logs) < 2:
+        return []
+    edges = [-np.inf, np.inf]
+    for _ in range(3):
+        parts = [histogram.between(*ends) for ends in pairwise(edges)]
+        edges = sorted(edges + [part.otsu() for part in parts if len(part.logs) > 1])
+
+    # Drop the least distinct cut, until all that are left are distinct.
+    while len(edges) > 2:
+        triples = zip(edges, edges[1:], edges[2:], strict=False)
+        steps, spreads = np.array([histogram.between(a, c).separation(b) for a, b, c in triples]).T
+        scores = np.minimum(steps / np.log(SIGNIFICANT), steps / spreads / _DISTINCT)
+        if scores.min() >= 1 and len(scores) < MOST_CLASSES:
+            return np.exp(edges[1:-1]).tolist()
+        del edges[1 + scores.argmin()]
+    cut = histogram.otsu()
+    return [float(np.exp(cut))] if histogram.separation(cut)[0] >= np.log(least) else []

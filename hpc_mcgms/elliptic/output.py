@@ -46,7 +46,7 @@ def table(summary: Mapping[str, Any]) -> list[tuple[str, str]]:
         ]
     for key, other in (("difference", "Galerkin"), ("errors", "fine")):
         if gaps := summary.get("macroscopic", {}).get(key):
-            rows.append((f"macroscopic - {other}", ", ".join(f"{gap:.3g} %" for gap in gaps[:8])))
+            rows.append((f"macroscopic - {other}", f"{gaps['all']:.3g} % in the averages"))
     seconds = summary["seconds"]
     phases = [f"{p} {seconds[p]:.2f}" for p in ("basis", "coarse", "reference") if p in seconds]
     ranks = f"{summary['ranks']} rank{'s' * (summary['ranks'] > 1)}"

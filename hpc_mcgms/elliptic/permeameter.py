@@ -166,12 +166,13 @@ class Permeameter:
         )
         size, x = np.ptp(mesh.bounds, axis=0), mesh.points - mesh.bounds[0]
         volume = None if walled else bulk[0]
-        sample = _Sample(size, x, faces.swapaxes(1, 2), *self._sums, volume, comm.allreduce)
+        slopes, fluxes = self._sums
+        sample = _Sample(size, x, faces.swapaxes(1, 2), slopes, fluxes, volume, comm.allreduce)
         piece = pieces(mesh) if walled else np.zeros(len(mesh.cells), int)
         means = np.zeros((d, 2, d))
         for axis in range(d):
             ends = [comm.allgather(np.unique(piece[bits[axis, end] != 0])) for end in (0, 1)]
-            through = np.intersect1d(*map(np.concatenate, ends))
+            through = np.intersect1d(np.concatenate(ends[0]), np.concatenate(ends[1]))
             if len(through):
                 cells, flowing = np.isin(piece, through), np.zeros(len(x), bool)
                 flowing[mesh.cells[cells]] = True

@@ -66,6 +66,14 @@ def test_automatic_thresholds_find_noisy_levels_in_any_units(unit):
     assert np.array_equal(find(kappa[..., None] * [1, 0.01])[1], level)
 
 
+def test_a_few_conductive_cells_stand_out_from_a_varying_background():
+    y, x = np.indices((128, 128))
+    planted = (y == 40) & (x < 90)
+    kappa = np.where(planted, 1e4, np.exp(np.sin(x / 9) + np.cos(y / 7)))
+    assert np.array_equal(find(kappa)[1], planted)
+    assert np.array_equal(find(kappa, by="spectral")[1], planted)
+
+
 def test_the_default_takes_only_continua_that_matter():
     weak, regions = np.where(ROWS < 4, 1.0, 2.0), [("a", 1, ROWS < 4), ("b", 2, ROWS >= 4)]
     assert find(weak)[0].names == ["all"]

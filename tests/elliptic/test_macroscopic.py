@@ -24,7 +24,8 @@ def arrays(path):
 
 
 def errors(case, **options):
-    return np.array(run(case | {"output": OUTPUT}, **options).summary["macroscopic"]["errors"])
+    figures = run(case | {"output": OUTPUT}, **options).summary["macroscopic"]
+    return np.array(figures["errors"]["upscaled"])
 
 
 def model_of(case, folder, **options):

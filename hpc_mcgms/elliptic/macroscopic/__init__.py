@@ -61,8 +61,10 @@ def report(
     return figures
 
 
-def _gaps(averages: np.ndarray, reference: np.ndarray) -> list[float]:
-    """For each continuum, the relative distance of two sets of block averages, in percent."""
+def _gaps(averages: np.ndarray, reference: np.ndarray) -> dict[str, Any]:
+    """The relative distance of two sets of block averages in percent, in all and by continuum."""
     axes = tuple(range(1, reference.ndim))
-    gaps, sizes = (np.nansum(a**2, axis=axes) for a in (averages - reference, reference))
-    return (100 * np.sqrt(gaps / np.where(sizes > 0, sizes, np.inf))).tolist()
+    squares = np.array([np.nansum(a**2, axis=axes) for a in (averages - reference, reference)])
+    gaps, sizes = np.column_stack([squares.sum(axis=1), squares])
+    overall, *each = (100 * np.sqrt(gaps / np.where(sizes > 0, sizes, np.inf))).tolist()
+    return {"all": overall, "upscaled": each}

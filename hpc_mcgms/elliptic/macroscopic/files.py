@@ -102,7 +102,7 @@ def plot(
             part.suptitle(f"continuum: {name}", fontweight="bold", parse_math=False)
             coarse = _by_block(tables, averages, members, axes)
             for ax, (title, picture) in zip(
-                part.subplots(2, 6).flat, (fine | coarse).items(), strict=True
+                part.subplots(2, 6).flat, {**fine, **coarse}.items(), strict=True
             ):
                 largest = np.abs(np.nan_to_num(picture)).max() or 1.0
                 signed = {"cmap": "RdBu_r", "vmin": -largest, "vmax": largest}
