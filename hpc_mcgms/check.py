@@ -17,7 +17,7 @@ from hpc_mcgms.results.raster import Raster, save_figure
 RANK_MB = 250
 """What a rank takes before it holds a problem: Python, MPI, PETSc and the plotting."""
 
-FLOW_BYTES = {"fine": 12_000, "study": 30_000, "predict": 20_000}
+FLOW_BYTES = {"fine": 12_000, "study": 21_000, "predict": 20_000}
 """For each cell of a two-phase case, by mode, without its particles."""
 
 
@@ -103,9 +103,10 @@ def _elliptic(case: EllipticCase, comm: MPI.Comm) -> Survey:
 
     factors = comm.allreduce(sum(block.plan.storage for block in blocks.values()))
     traces = comm.allreduce(sum(len(block.plan.kept) ** 2 for block in blocks.values()))
-    size = 8 * factors + 60 * traces + (400 + 16 * len(names)) * unknowns
+    # Bytes: the blocks' factors, the dense matrices made from their traces, and fine vectors.
+    size = 8 * factors + 26 * traces + (200 + 16 * len(names)) * unknowns
     if case.output.reference:
-        size += 2e8 + unknowns * (1500 if mesh.dim == 2 else 6000)
+        size += 1e8 + unknowns * (800 if mesh.dim == 2 else 3000)
     logs = np.log10(kappa) if kappa.ndim == 1 else np.log10(kappa).mean(axis=1)
     panels = {"log₁₀ κ": logs, "continua": labels}
     return Survey(mesh, grid, rows, size / 2**20, panels, {"continua": names})

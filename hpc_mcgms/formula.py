@@ -73,8 +73,10 @@ class Formula:
             ) from None
         self._term = self._compile(tree.body, 0)
 
-    def __call__(self, points: np.ndarray, t: float = 0.0) -> np.ndarray:
-        """(n,) finite values at (n, d) points."""
+    def __call__(self, points: np.ndarray, t: float | None = None) -> np.ndarray:
+        """(n,) finite values at (n, d) points. Without a time, the formula may not use t."""
+        if t is None and "t" in self.variables:
+            raise self._error("uses t, but these data cannot change in time. Use x, y and z")
         known = dict(zip("xyz", points.T, strict=False)) | {"t": t}
         if not self.variables <= known.keys():
             raise self._error("uses z, but the mesh is 2D. Use x and y")

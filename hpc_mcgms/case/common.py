@@ -101,7 +101,7 @@ class ArrayKeys(Section):
     """Where an array is, and which part of it is meant."""
 
     file: CasePath | None = None
-    array: Any = Field(None, exclude=True)
+    array: Any = Field(default=None, exclude=True)
     column: int | str | list[int | str] | None = None
     keyword: str | list[str] | None = None
     layer: int | None = None

@@ -92,7 +92,7 @@ def gather(data: np.ndarray | Dataset, flat: np.ndarray) -> np.ndarray:
     if isinstance(data, np.ndarray):
         data = np.asarray(data)
         if data.flags.c_contiguous:
-            return data.reshape(-1)[flat]
+            return data.reshape(-1).take(flat)
         return data[np.unravel_index(flat, data.shape)]
     values, index = np.empty(len(flat), data.dtype), np.unravel_index(flat, data.shape)
     slab = index[0] // max(1, _SLAB // prod(data.shape[1:]))

@@ -123,8 +123,8 @@ def _vetted(path: Path, depth: int, included: list[int]) -> Iterator[_Token]:
         names_file = before == "." and _FILE_OPTION.fullmatch(text)
         if _REFUSED.fullmatch(text) or names_file or hides_code:
             raise InputError(
-                f"{place}: {text[:40]} is not allowed, since a geometry may not run programs or write "
-                "files. Remove it, or mesh the file with Gmsh and name the .msh."
+                f"{place}: {text[:40]} is not allowed, since a geometry may not run programs or "
+                "write files. Remove it, or mesh the file with Gmsh and name the .msh."
             )
         before = text
         if text in _SKIPPED:

@@ -74,7 +74,12 @@ def _read_tiff(path: Path) -> Picture:
                 "alone, without loss."
             )
         if page.compression not in tifffile.TIFF.DECOMPRESSORS:  # LZW and fax: Pillow has them.
-            return _read_picture(path)
+            shown = _read_picture(path)
+            if page.photometric != 0:
+                return shown
+            # Zero is white. Pillow has inverted values of up to 8 bits; numbers mean those stored.
+            stored = max(shown.colours) - shown.values if page.bitspersample <= 8 else shown.values
+            return _from_grey(stored.astype(page.dtype), inverted=True)
         values = np.stack([s.asarray() for s in series])
         if "S" in axes:
             if page.planarconfig != 1:

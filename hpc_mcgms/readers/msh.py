@@ -259,6 +259,9 @@ def _select(
         mask[cell_of[rows]] = True
         regions.append(Group(names.get((dim, number)), number, mask))
 
+    if not regions and any(level == dim for level, _ in names):
+        log.warning("%s names regions but puts no cell in them. Save it as version 4.1.", path.name)
+
     width = FACETS[cell_type].shape[1]
     facets = [run for run in runs if _SHAPES[run.shape][:2] == (dim - 1, width)]
     ends = vertices([run.nodes[:, :width] for run in facets], width)

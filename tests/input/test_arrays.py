@@ -129,6 +129,14 @@ def palette(*colours):
         ("a.pbm", Image.fromarray(PORES), "white", {}),
         ("a.tiff", Image.fromarray(GREY), 255, {"compression": "tiff_lzw"}),
         ("a.tif", Image.fromarray(PORES), "white", {"compression": "group4"}),
+        ("a.tif", Image.fromarray(GREY), 0, {"tiffinfo": {262: 0}}),
+        ("a.tif", Image.fromarray(GREY), 0, {"tiffinfo": {262: 0}, "compression": "tiff_lzw"}),
+        (
+            "a.tif",
+            Image.fromarray(GREY),
+            "white",
+            {"tiffinfo": {262: 0}, "compression": "tiff_lzw"},
+        ),
         ("a.tif", Image.fromarray(GREY).convert("RGB"), "white", {}),
     ],
 )

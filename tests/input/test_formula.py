@@ -37,6 +37,7 @@ def test_values(text, expected):
         ("x # y", "not arithmetic"),
         ("sin(x, y)", "Give it 1"),
         ("z", "2D"),
+        ("x * t", "cannot change in time"),
         ("1 / (x - 0.75)", r"inf at \(0.75, -1\)"),
         ("9^9^9^9", "finite"),
         ("-" * 500 + "x", "nests"),

@@ -109,6 +109,19 @@ def test_a_geometry_takes_parameters_and_includes(written, save, medium):
     assert other.read_text() == "mine"
 
 
+def test_a_geometry_reads_cad_files_beside_it(written, save, medium):
+    import gmsh
+
+    gmsh.initialize(["gmsh", "-v", "0"], readConfigFiles=False, interruptible=False)
+    gmsh.model.occ.addRectangle(0, 0, 0, 3, 1)
+    gmsh.model.occ.synchronize()
+    gmsh.write(str(save("plate.brep")))
+    gmsh.finalize()
+    for line in ('Merge "plate.brep";', 's() = ShapeFromFile("plate.brep");'):
+        mesh = medium({"file": save("a.geo", 'SetFactory("OpenCASCADE");' + line)})
+        assert np.allclose(mesh.bounds[1], [3, 1])
+
+
 @pytest.mark.parametrize(
     ("text", "parameters", "message"),
     [
