@@ -27,7 +27,7 @@ class BasisSection(Section):
     pressure: Literal["single", "continua"] = "single"
     functions: Annotated[int, Field(ge=2)] | None = None
     tolerance: Positive = 0.02
-    corrections: NonNegativeInt = 200
+    corrections: NonNegativeInt = 1000
     rebuild: NonNegativeFloat = 0.025
 
     @model_validator(mode="after")

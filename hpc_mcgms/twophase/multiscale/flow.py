@@ -19,6 +19,9 @@ from hpc_mcgms.twophase.multiscale.rebuilding import Rebuilding
 from hpc_mcgms.twophase.multiscale.skeleton import Skeleton
 from hpc_mcgms.twophase.stokes import Flow, Stokes
 
+FIRST_STEP = 0.2
+"""The part of the tolerance that a prediction's first flow meets. Later steps inherit its error."""
+
 
 @dataclass
 class CoarseFlow:
@@ -98,6 +101,7 @@ class MultiscaleFlow:
                 left of an edge, or below it.
         """
         options = self._options
+        tolerance = options.tolerance * (FIRST_STEP if self._adaptive and not self._energy else 1)
         with self._timers("basis"):
             rebuilt, staleness = self._rebuilding.update(mu, self._velocity, self._energy)
             changed = self._build(rebuilt, _facet_labels(continuum, facet_continuum))
@@ -109,7 +113,7 @@ class MultiscaleFlow:
                 self._x, self._residual = self._x + step, self._residual - forces
             else:
                 self._solve_for_averages(self._given(boundary))
-            corrections, error = self._correct()
+            corrections, error = self._correct(tolerance)
         with self._timers("downscale"):
             flow = self._downscale()
             if options.pressure == "single":
@@ -224,7 +228,7 @@ class MultiscaleFlow:
         self._x, forces = space.prolong(coarse + system.solve(load))
         self._residual = condensation.load - forces
 
-    def _correct(self) -> tuple[int, float]:
+    def _correct(self, tolerance: float) -> tuple[int, float]:
         """Add the edges' responses to the residual, by conjugate gradients, to the tolerance.
 
         Each direction is made orthogonal to the coarse space, which keeps every block's mass
@@ -246,7 +250,7 @@ class MultiscaleFlow:
                 )
             square, self._energy = max(sums[0], 0.0), max(float(sums[1]), 0.0)
             error = float(np.sqrt(square / self._energy)) if self._energy else 0.0
-            if error <= options.tolerance or not most:
+            if error <= tolerance or not most:
                 return done, error
             if done == most:
                 raise SolverError(

@@ -1,0 +1,129 @@
+"""A predicted step beside a fine one, at the paper's size and at ten times as many cells.
+
+mpirun -n 2 python benchmarks/predict.py [-o OUT.json] [--set key=value]
+
+Fingers are grown on the mesh of Test A, and both modes continue from them on each mesh. A step is
+the detection of ganglia, the flow solve and the particles' move. The errors are those of the
+predicted velocity in L2: from a cold start on frozen fingers, and while they move.
+"""
+
+import argparse
+import json
+import os
+import tempfile
+import time
+from contextlib import closing
+from pathlib import Path
+
+for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
+    os.environ.setdefault(variable, "1")
+
+import numpy as np  # noqa: E402
+from mpi4py import MPI  # noqa: E402
+from scipy.spatial import KDTree  # noqa: E402
+
+from hpc_mcgms.case import load_case  # noqa: E402
+from hpc_mcgms.examples import write_example  # noqa: E402
+from hpc_mcgms.parallel import Timers  # noqa: E402
+from hpc_mcgms.twophase.fine import FineSolver  # noqa: E402
+from hpc_mcgms.twophase.run import prepare_flow, simulator  # noqa: E402
+from hpc_mcgms.twophase.simulation import Clock, Simulation  # noqa: E402
+
+comm = MPI.COMM_WORLD
+
+# The cell size, the blocks, and the timed steps of each mode.
+SIZES = {"paper": (0.0086, [10, 5], 40, 100), "ten times": (0.00268, [20, 10], 6, 60)}
+GROWTH, WARM_UP = 550, 20
+
+
+def start(path: Path, settings: list[str], fingers: tuple | None = None) -> Simulation:
+    """A simulation, from the concentration of the nearest of the fingers' points if given."""
+    case = load_case(path, comm, ["target.x=", "time.start_at_front=", *settings])
+    stokes, grid, c, _ = prepare_flow(case, comm)
+    if fingers is not None:
+        c = fingers[1][KDTree(fingers[0]).query(stokes.mesh.centroids)[1]]
+    return simulator(case)(case, stokes, grid, Timers(), Clock(), {"concentration": c})
+
+
+def run(simulation: Simulation, steps: int) -> dict[str, float]:
+    """Take steps; return the mean milliseconds of each phase, on its slowest rank."""
+    timers = simulation.timers
+    timers.seconds.clear()
+    comm.Barrier()
+    with timers("step"):
+        for _ in range(steps):
+            simulation.solve()
+            simulation.advance(0.5)
+    seconds = timers.by_rank(comm)
+    return {phase: 1000 * max(seconds[phase]) / steps for phase in seconds if phase != "total"}
+
+
+def error(simulation: Simulation, fine: FineSolver) -> float:
+    """The error of the present state's predicted velocity, in percent."""
+    simulation.solve()
+    exact, area = fine.solve(simulation.viscosity).velocity, simulation.stokes.area
+    fields = simulation.flow.velocity - exact, exact
+    squares = comm.allreduce(np.array([area @ (v[:, 3:] ** 2).sum(axis=(1, 2)) for v in fields]))
+    return 100 * float(np.sqrt(squares[0] / squares[1]))
+
+
+def measure(path: Path, size: str, settings: list[str], fingers: tuple) -> dict[str, float]:
+    """Both modes' figures on one mesh."""
+    h, blocks, fine_steps, steps = SIZES[size]
+    mesh = f"mesh.parameters.h={h}"
+    with closing(
+        start(path, [mesh, "run.mode=fine", "coarse.blocks=[8,1]"], fingers)
+    ) as simulation:
+        run(simulation, 1)
+        fine = run(simulation, fine_steps)
+    simulation = start(
+        path, [mesh, "run.mode=predict", f"coarse.blocks={blocks}", *settings], fingers
+    )
+    with closing(FineSolver(simulation.stokes)) as solver:
+        frozen = error(simulation, solver)
+        run(simulation, WARM_UP)
+        moving = error(simulation, solver)
+    with closing(simulation.rebalanced() or simulation) as simulation:
+        run(simulation, 1)
+        predicted = run(simulation, steps)
+        return {
+            "cells": comm.allreduce(len(simulation.concentration)),
+            "blocks": len(simulation.window.grid.owner),
+            "coarse unknowns": simulation.coarse.coarse_dofs,  # type: ignore[attr-defined]
+            "fine step, ms": fine["step"],
+            "predicted step, ms": predicted["step"],
+            **{
+                f"  {phase}, ms": predicted[phase]
+                for phase in ("basis", "coarse", "downscale", "particles", "ganglia")
+            },
+            "speed-up": fine["step"] / predicted["step"],
+            "speed-up of the flow solve": fine["fine"] / predicted["multiscale"],
+            "error, frozen, %": frozen,
+            "error, moving, %": moving,
+        }
+
+
+def main() -> None:
+    """Print the table, and write it as JSON."""
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("-o", "--output", type=Path, default=Path("predict.json"))
+    parser.add_argument("--set", action="append", default=[], help="for the prediction")
+    arguments, began = parser.parse_args(), time.perf_counter()
+
+    with tempfile.TemporaryDirectory() as folder:
+        path = comm.bcast(write_example("test-a", folder) if comm.rank == 0 else None)
+        with closing(start(path, ["run.mode=predict", "coarse.blocks=[10,5]"])) as simulation:
+            run(simulation, GROWTH)
+            state = simulation.stokes.mesh.centroids, simulation.concentration
+        fingers = tuple(np.concatenate(comm.allgather(array)) for array in state)
+        figures = {size: measure(path, size, arguments.set, fingers) for size in SIZES}
+    if comm.rank == 0:
+        print(f"{f'{comm.size} ranks':<28}" + "".join(f"{size:>12}" for size in figures))
+        for name in figures["paper"]:
+            print(f"{name:<28}" + "".join(f"{round(f[name], 2):12g}" for f in figures.values()))
+        print(f"Took {time.perf_counter() - began:.0f} s.")
+        arguments.output.write_text(json.dumps({"ranks": comm.size} | figures, indent=1) + "\n")
+
+
+if __name__ == "__main__":
+    main()
