@@ -6,7 +6,6 @@ Each separate conductive piece has an eigenvalue of the order of 1 / contrast, a
 order 1 or more. The eigenfunctions below that gap are constant on every piece.
 """
 
-from contextlib import ExitStack
 from itertools import combinations
 from typing import Self
 
@@ -65,6 +64,11 @@ def count_below_gap(eigenvalues: np.ndarray) -> int:
     return 1 + int(np.diff(logs)[eigenvalues < _SMALL].argmax())
 
 
+def _cause(error: Exception) -> str:
+    """The last line of a PETSc error, which slepc4py may have wrapped in a ``SystemError``."""
+    return str(error.__cause__ or error).strip().splitlines()[-1].split("] ", 1)[-1].rstrip(".")
+
+
 class Eigensolver:
     """A serial SLEPc solver with the prefix ``-spectral_``, for use in a ``with`` statement."""
 
@@ -76,16 +80,16 @@ class Eigensolver:
                 'continua.by = "spectral" needs slepc4py, which is not installed. Install the one '
                 'that matches your petsc4py, or use continua.by = "components".'
             ) from error
-        with ExitStack() as stack:
-            self._eps = SLEPc.EPS().create(MPI.COMM_SELF)
-            stack.callback(self._eps.destroy)
-            self._eps.setProblemType(SLEPc.EPS.ProblemType.HEP)
+        self._eps = SLEPc.EPS().create(MPI.COMM_SELF)
+        self._eps.setProblemType(SLEPc.EPS.ProblemType.HEP)
+        try:
             configure(self._eps, "spectral_", _OPTIONS)
-            self._stack = stack.pop_all()
+        except SystemError as error:
+            raise InputError(f"SLEPc refused a -spectral_ option: {_cause(error)}.") from error
         return self
 
     def __exit__(self, *_: object) -> None:
-        self._stack.close()
+        self._eps.destroy()
 
     def indicators(self, cells: np.ndarray, x: np.ndarray, kappa: np.ndarray) -> np.ndarray:
         """(n, pieces) functions that sum to one, each 1 on one piece and 0 on the others.
@@ -126,10 +130,10 @@ class Eigensolver:
                     order = np.argsort(values)
                     return values[order], vectors[order]
                 wanted = 2 * len(values)
-        except PETSc.Error as error:
+        except (PETSc.Error, SystemError) as error:
             raise SolverError(
-                "The eigensolver of the continua failed: "
-                f"{str(error).strip().splitlines()[-1]}. Check the -spectral_ options."
+                f"The eigensolver of the continua failed: {_cause(error)}. Check the -spectral_ "
+                "options."
             ) from error
         finally:
             eps.reset()

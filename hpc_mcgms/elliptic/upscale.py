@@ -106,18 +106,20 @@ def _by_block(comm: MPI.Comm, grid: CoarseGrid, found: Permeameter) -> dict[str,
 
 
 def _grdecl(grid: CoarseGrid, blocks: Mapping[str, np.ndarray]) -> str:
-    """The blocks as a Cartesian grid. A 2D medium is one layer of unit thickness."""
-    d = len(grid.shape)
-    K = blocks["permeability"].reshape(-1, d, d)
-    sizes = np.ptp(grid.bounds(np.arange(len(K))), axis=1)
+    """The blocks as a Cartesian grid, whose third axis points down. 2D is one layer."""
+    d, layers = len(grid.shape), (*grid.shape, 1)[2]
+    order = np.arange(len(grid.owner)).reshape(layers, -1)[::-1].ravel()
+    signs = np.array([1, 1, -1])[:d]
+    K = blocks["permeability"].reshape(-1, d, d)[order] * np.outer(signs, signs)
+    sizes = np.ptp(grid.bounds(order), axis=1)
     keywords = {f"D{a}": sizes[:, i] if i < d else np.ones(len(K)) for i, a in enumerate("XYZ")}
-    keywords["ACTNUM"] = blocks["fraction"].ravel() > 0
+    keywords["ACTNUM"] = blocks["fraction"].ravel()[order] > 0
     keywords |= {f"PERM{a}": K[:, i, i] for i, a in enumerate("XYZ"[:d])}
     names = {(0, 1): "PERMXY", (0, 2): "PERMZX", (1, 2): "PERMYZ"}
     keywords |= {names[pair]: K[:, pair[0], pair[1]] for pair in combinations(range(d), 2)}
     lines = [
         f"-- Effective permeability by hpc_mcgms, format version {FORMAT_VERSION}.",
-        "-- Units are those of the case. Values run x fastest, then y, then z.",
+        "-- Units are those of the case. Values run x fastest, then y, then down from the top.",
         "SPECGRID",
         " " + " ".join(map(str, (*grid.shape, 1)[:3])) + " 1 F /",
     ]

@@ -131,6 +131,11 @@ def test_only_spectral_needs_slepc(monkeypatch):
         find(kappa, by="spectral")
 
 
+def test_a_wrong_slepc_option_is_explained(mcgms, tmp_path):
+    arguments = "--example", "separate-channels", "-o", tmp_path, "-spectral_eps_type", "none"
+    assert "refused a -spectral_ option" in mcgms("run", *arguments, status=2).stderr
+
+
 LABELS = """
 import numpy as np
 from hpc_mcgms.case.common import CellValues

@@ -136,3 +136,12 @@ def test_grdecl_reads_back_as_the_blocks_diagonals():
     with h5py.File(SAMPLES / "effective.h5") as file:
         expected = file["blocks/permeability"][:] * np.eye(2)
     assert hpc_mcgms.upscale(case, MPI.COMM_SELF).solution == pytest.approx(expected, abs=1e-9)
+
+
+def test_grdecl_reads_back_in_3d(tmp_path):
+    kappa = np.random.default_rng(0).lognormal(0, 1, (6, 4, 4))
+    case = {"mesh": {"size": [1.0, 2.0, 3.0]}, "coarse": {"blocks": [2, 2, 3]}}
+    first = hpc_mcgms.upscale(case | {"coefficient": {"array": kappa}}, MPI.COMM_SELF, tmp_path)
+    stored = {"file": tmp_path / "effective.grdecl", "keyword": ["PERMX", "PERMY", "PERMZ"]}
+    second = hpc_mcgms.upscale(case | {"coefficient": stored}, MPI.COMM_SELF)
+    assert second.solution == pytest.approx(first.solution * np.eye(3), abs=1e-9)

@@ -10,7 +10,9 @@ from hpc_mcgms.elliptic.macroscopic.coefficients import Integrator
 from hpc_mcgms.elliptic.macroscopic.equations import dirichlet_values, solve
 from hpc_mcgms.elliptic.model import EllipticModel
 from hpc_mcgms.elliptic.solution import Solution
-from hpc_mcgms.parallel import collective
+from hpc_mcgms.parallel import collective, log
+
+LARGE_DIFFERENCE = 25.0
 
 
 def report(
@@ -41,11 +43,14 @@ def report(
 
     averages = found.averages.T.reshape(solution.upscaled.shape)
     compared = {"galerkin": solution.upscaled}
-    figures = {
-        "layers": layers,
-        "dofs": found.dofs,
-        "difference": _gaps(averages, solution.upscaled),
-    }
+    difference = _gaps(averages, solution.upscaled)
+    figures = {"layers": layers, "dofs": found.dofs, "difference": difference}
+    if difference["all"] > LARGE_DIFFERENCE:
+        log.warning(
+            "The macroscopic solution is %.3g %% from the Galerkin one: the U_i vary too much "
+            "within a block for these equations. Use more blocks, or other continua.",
+            difference["all"],
+        )
     if fine is not None:
         compared["fine"] = model.averages(fine)
         figures["errors"] = _gaps(averages, compared["fine"])
