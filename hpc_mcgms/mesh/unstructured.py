@@ -1,6 +1,7 @@
 """From the elements in a mesh file to a checked ``Mesh``."""
 
 from dataclasses import replace
+from math import factorial
 from pathlib import Path
 
 import numpy as np
@@ -48,7 +49,13 @@ def assemble(comm: MPI.Comm, part: Elements, path: Path) -> Mesh:
         _facet_groups(comm, part),
     )
     with collective(comm):
-        _check_cells(mesh, path)
+        volume = _checked_volume(mesh, path)
+    slack = 0.05 if mesh.cell_type == "hexahedron" else 1e-6  # Their volume is approximate.
+    if comm.allreduce(volume) > (1 + slack) * np.ptp(mesh.bounds, axis=0).prod():
+        raise InputError(
+            f"{path} has cells that overlap: together they are larger than their bounding box. "
+            "Cut inclusions out of what surrounds them, in Gmsh with BooleanFragments."
+        )
     _warn_of_seams(mesh, path)
     return mesh
 
@@ -133,8 +140,8 @@ def _as_masks(comm: MPI.Comm, entities: np.ndarray, groups: list[Group]) -> list
     return masks
 
 
-def _check_cells(mesh: Mesh, path: Path) -> None:
-    """Refuse cells that are flat or folded. Either orientation will do."""
+def _checked_volume(mesh: Mesh, path: Path) -> float:
+    """That of this rank's cells, none of which may be flat or folded. Any orientation will do."""
     x, d = mesh.points[mesh.cells], mesh.dim
     if mesh.cells.shape[1] == d + 1:
         frames = (x[:, 1:] - x[:, :1])[None]
@@ -147,6 +154,7 @@ def _check_cells(mesh: Mesh, path: Path) -> None:
     if len(bad):
         centre = ", ".join(f"{c:.6g}" for c in x[bad[0]].mean(axis=0))
         raise InputError(f"{path} has a flat or folded cell at ({centre}). Mesh it again.")
+    return float(abs(volume).mean(axis=0).sum()) / (factorial(d) if len(frames) == 1 else 1)
 
 
 def _warn_of_seams(mesh: Mesh, path: Path) -> None:

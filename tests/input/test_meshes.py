@@ -175,8 +175,9 @@ def samples(written):
     ]
 
 
-@given(which=st.integers(0, 3), at=st.floats(0, 0.99), lost=st.integers(1, 4000))
+@given(which=st.integers(0, 3), at=st.floats(0, 0.99), lost=st.integers(30, 4000))
 def test_a_damaged_mesh_is_read_or_refused(samples, save, medium, which, at, lost):
+    # More than one number is lost: a lost digit can leave a well-formed file of another mesh.
     data, at = samples[which], int(at * len(samples[which]))
     try:
         mesh = medium({"file": save("a.msh", data[:at] + data[at + lost :])})
@@ -197,6 +198,7 @@ TWO = [(2, 1, [1, 2, 3]), (2, 2, [1, 3, 4])]
         (msh2(SQUARE, [*TWO, (2, 3, [1, 2, 3])]), {1: 1, 2: 1, 3: 2}, "share 1 cells"),
         (msh2(SQUARE, [(1, 1, [1, 2])]), {1: 1}, "Physical Surface"),
         (msh2(SQUARE, [(2, 1, [1, 2, 9])]), {1: 1}, "node 9"),
+        (msh2(SQUARE, [*TWO, (2, 1, [1, 2, 4])]), {1: 1}, "overlap"),
         (msh2(SQUARE, [(3, 1, [1, 2, 4, 3])]), {1: 1}, "folded"),
         (msh2([*SQUARE[:3], [0, 1, 1]], TWO), {1: 1}, "coordinate plane"),
         (msh2([*SQUARE, [0, 0, 1]], [(7, 1, [1, 2, 3, 4, 5])]), {1: 1}, "pyramid"),

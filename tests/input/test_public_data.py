@@ -9,9 +9,9 @@ import hpc_mcgms
 LAYER = {"cells": [60, 220], "size": [1200, 2200]}
 
 
-def solve(mesh, coefficient):
+def solve(mesh, coefficient, side="left"):
     case = {"mesh": mesh, "coefficient": coefficient, "source": {"value": 1}}
-    case |= {"boundary": {"all": {"dirichlet": 0}}, "output": {"fields": False}}
+    case |= {"boundary": {side: {"dirichlet": 0}}, "output": {"fields": False}}
     summary = hpc_mcgms.run(case, MPI.COMM_SELF).summary
     assert summary["estimated_error"] <= 2
     return summary
@@ -21,7 +21,7 @@ def test_every_gmsh_file_runs(shared):
     files = sorted((shared / "data/gmsh").glob("*.msh"))
     assert files
     for file in files:
-        assert solve({"file": file}, {"value": 1})["cells"] > 40
+        assert solve({"file": file}, {"value": 1}, "all")["cells"] > 40
 
 
 @pytest.mark.parametrize("layer", ["01", "85"])
