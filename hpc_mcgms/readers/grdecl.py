@@ -1,7 +1,6 @@
 """Eclipse grid and property files (GRDECL) on box grids.
 
-The libraries that apply COPY, MULTIPLY and the like need a whole simulation deck, so the keywords
-are read here. Arrays are ``[k, j, i]``, with k counted from the top.
+Arrays are ``[k, j, i]``, with k counted from the top.
 """
 
 import re
