@@ -50,6 +50,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     comm = MPI.COMM_WORLD
     farewell = comm.Dup()  # Stays free of whatever a failure leaves pending on the world.
     _show_log(comm.rank)
+    if isinstance(sys.stdout, io.TextIOWrapper):  # Users' names may not fit a job's locale.
+        sys.stdout.reconfigure(errors="backslashreplace")
     if mismatch := launcher_mismatch(comm.size, os.environ):
         if mismatch.first:
             print(f"mcgms: error: {mismatch.message}", file=sys.stderr, flush=True)
