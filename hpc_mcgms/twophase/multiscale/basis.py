@@ -119,8 +119,8 @@ class Basis:
         runs are halved. Of too many ends, those between the longest runs are kept.
         """
         f, room = len(mu), self._room(edge)
-        ends = np.flatnonzero((mu[1:] != mu[:-1]) | edge.gaps) + 1
-        ends, count = [0, *ends.tolist(), f], min(f, max(1, room // (3 if self._has_modes else 2)))
+        ends = [0, *(np.flatnonzero((mu[1:] != mu[:-1]) | edge.gaps) + 1).tolist(), f]
+        count = min(f, max(1, room // (3 if self._has_modes else 2)))
         while len(ends) - 1 > count:
             sizes = np.diff(ends)
             del ends[1 + int(np.argmin(sizes[1:] * sizes[:-1]))]

@@ -6,10 +6,13 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 
-from hpc_mcgms.parallel import SharedIndex
+from hpc_mcgms.parallel import SharedIndex, sum_below
 from hpc_mcgms.petsc import CHOLESKY, PETSc, checked_solve, configure
 from hpc_mcgms.twophase.multiscale.basis import Basis
 from hpc_mcgms.twophase.multiscale.condensation import Condensation, join, spans
+
+_SOLVER = CHOLESKY | {f"mat_mumps_icntl_{k}": v for k, v in {6: 0, 8: 7, 12: 1, 14: 200}.items()}
+"""MUMPS orders by the pattern alone, and scales anew each time, so a resumed run repeats it."""
 
 
 class CoarseSpace:
@@ -154,7 +157,7 @@ class CoarseSystem:
         is_free = ~skeleton.given[skeleton.starts[:-1]]
         owned = widths * is_free * self._groups.owned
         count = int(owned.sum())
-        first = (comm.exscan(count) or 0) + np.cumsum(owned) - owned
+        first = sum_below(comm, count) + np.cumsum(owned) - owned
         first = self._groups.max(np.where(self._groups.owned, first, -1))
         self._free, self.size = is_free.repeat(widths), comm.allreduce(count)
         number = (first - space.starts[:-1]).repeat(widths) + np.arange(space.starts[-1])
@@ -176,4 +179,4 @@ class CoarseSystem:
         self._ksp = PETSc.KSP().create(comm)
         self._objects = [A, self._x, self._b, self._mine, wanted, self._scatter, self._ksp]
         self._ksp.setOperators(A)
-        configure(self._ksp, "coarse_", CHOLESKY | {"mat_mumps_icntl_14": 200})
+        configure(self._ksp, "coarse_", _SOLVER)

@@ -27,6 +27,7 @@ class CondensedPiece:
     """One piece's factor.
 
     Attributes:
+        plan: The order of elimination.
         schur: (trace, trace) the Schur complement S.
         load: (trace,) the condensed load.
         own_energy: The dissipation of the flow that the load drives with a zero trace.
@@ -60,7 +61,7 @@ class CondensedPiece:
         )
         elements[m:-1, :2] = pressure[cell[:, None], FACET_NODES[facet, :2]]
         elements[m:-1, 2:4] = names.searchsorted(skeleton.leaks[cells[cell], facet])
-        self._plan = Plan(elements, mesh.centroids[cells[np.r_[:m, cell, 0]]], role)
+        self.plan = Plan(elements, mesh.centroids[cells[np.r_[:m, cell, 0]]], role)
         self._length = np.linalg.norm(stokes.normals[cells[cell], facet], axis=1)
         self._beside, area = cell, stokes.area[cells]
         lower = np.zeros((len(elements), 16, 16))
@@ -69,20 +70,20 @@ class CondensedPiece:
         lower[-1, 1, 0] = -area.sum()
         self._matrices = lower + lower.transpose(0, 2, 1)
 
-        self._mu, self._memory = np.zeros(m), np.empty(self._plan.storage)
+        self._mu = np.zeros(m)
         self._force = np.bincount(self.dofs[:, :12].ravel(), stokes.load[cells].ravel(), self.size)
         self._is_forced = bool(self._force.any())
         self._forward, self.load, self.own_energy = self._force, np.zeros(kept), 0.0
 
-    def factor(self, mu: np.ndarray) -> None:
-        """Condense with the viscosities of the piece's cells."""
+    def factor(self, mu: np.ndarray, memory: np.ndarray) -> None:
+        """Condense with the viscosities of the piece's cells, into (plan.storage,) memory."""
         changed = np.flatnonzero(mu != self._mu)
         cells, self._mu = self._cells[changed], mu
         self._matrices[changed, :12, :12] = mu[changed, None, None] * self._stokes.viscous[cells]
         self._matrices[changed, 15, 15] = mu[changed] * self._stokes.area[cells]
         slack = SLACK * self._length**2 / mu[self._beside]
         self._matrices[len(mu) : -1, :2, :2] = slack[:, None, None] * [[-1, 1], [1, -1]]
-        self._factor, self.schur = self._plan.factor(self._matrices, out=self._memory)
+        self._factor, self.schur = self.plan.factor(self._matrices, out=memory)
         if self._is_forced:
             self._forward = self._factor.forward(self._force.copy())
             self.load = self._forward[: len(self.load)]
@@ -123,6 +124,9 @@ class Condensation:
         self.spans = spans({k: len(piece.trace) for k, piece in skeleton.pieces.items()})
         self._parts = spans({k: piece.size for k, piece in self.pieces.items()})
         self._fields = np.zeros(sum(piece.size for piece in self.pieces.values()))
+        # One array is large enough for huge pages, which speed up the sweeps.
+        self._shares = spans({k: piece.plan.storage for k, piece in self.pieces.items()})
+        self._memory = np.empty(sum(piece.plan.storage for piece in self.pieces.values()))
         dofs = np.zeros((len(self.mu), 15), np.intp)
         for k, piece in self.pieces.items():
             dofs[skeleton.pieces[k].cells] = self._parts[k].start + piece.dofs
@@ -133,7 +137,7 @@ class Condensation:
         for k in numbers:
             cells = self.skeleton.pieces[k].cells
             self.mu[cells] = mu[cells]
-            self.pieces[k].factor(mu[cells])
+            self.pieces[k].factor(mu[cells], self._memory[self._shares[k]])
 
     @property
     def load(self) -> np.ndarray:

@@ -9,7 +9,7 @@ from mpi4py import MPI
 from hpc_mcgms.case.velocity_basis import BasisSection
 from hpc_mcgms.errors import SolverError
 from hpc_mcgms.mesh.blocks import CoarseGrid
-from hpc_mcgms.parallel import Timers
+from hpc_mcgms.parallel import Timers, log
 from hpc_mcgms.twophase.multiscale import macroscopic
 from hpc_mcgms.twophase.multiscale.basis import Basis
 from hpc_mcgms.twophase.multiscale.coarse import CoarseSpace, CoarseSystem
@@ -18,6 +18,8 @@ from hpc_mcgms.twophase.multiscale.ports import given_averages, given_trace
 from hpc_mcgms.twophase.multiscale.rebuilding import Rebuilding
 from hpc_mcgms.twophase.multiscale.skeleton import Skeleton
 from hpc_mcgms.twophase.stokes import Flow, Stokes
+
+FEWEST_CELLS = 16
 
 FIRST_STEP = 0.2
 """The part of the tolerance that a prediction's first flow meets. Later steps inherit its error."""
@@ -75,6 +77,13 @@ class MultiscaleFlow:
             self._basis = Basis(self._condensation, basis, adaptive)
             self._space = CoarseSpace(self._condensation, self._basis)
             self._system = CoarseSystem(self._space)
+        blocks = len(np.unique(self._skeleton.block))
+        if self._comm.allreduce(len(stokes.area)) < FEWEST_CELLS * blocks and adaptive:
+            log.warning(
+                "The coarse blocks have fewer than %d cells each. Conserving mass in each then "
+                "stiffens the flow, unseen by the error indicator. Use fewer coarse.blocks.",
+                FEWEST_CELLS,
+            )
         self._rebuilding = Rebuilding(self._condensation, basis.rebuild * adaptive)
         self._options, self._enriched = basis, basis.kind == "enriched"
         self._x = np.zeros(len(self._skeleton.ids))

@@ -1,6 +1,7 @@
 """The given part of the skeleton: inflow boundaries, and the cuts of a target domain."""
 
 import numpy as np
+from mpi4py import MPI
 
 from hpc_mcgms.twophase.multiscale.coarse import CoarseSpace
 from hpc_mcgms.twophase.multiscale.condensation import Condensation
@@ -28,7 +29,7 @@ def given_trace(condensation: Condensation, velocity: np.ndarray, leaky: bool) -
 def given_averages(space: CoarseSpace, x: np.ndarray) -> np.ndarray:
     """The coarse vector with a skeleton vector's averages on the ports, and its given corners."""
     skeleton, coarse = space.skeleton, np.zeros(space.starts[-1])
-    for group in np.flatnonzero(skeleton.given[skeleton.starts[:-1]]):
+    for group in np.flatnonzero(skeleton.given[skeleton.starts[:-1]]).tolist():
         if group in skeleton.edges:
             values = space.basis.functions[group].averages[:-1] @ x[skeleton.edges[group].closure]
         else:
@@ -56,10 +57,12 @@ def _balanced(condensation: Condensation, x: np.ndarray) -> np.ndarray:
     for k, piece in skeleton.pieces.items():
         weight[piece.trace] -= condensation.pieces[k].schur[piece.pressure]
         part[piece.trace] = skeleton.component[k]
-    flux = skeleton.shared.sum(weight) * x * skeleton.floating[part]
+    weight = skeleton.shared.sum(weight)
+    greatest = skeleton.comm.allreduce(abs(weight).max(initial=0.0), op=MPI.MAX)
+    weight[abs(weight) < 1e-7 * greatest] = 0  # A tangential velocity's is round-off.
+    flux = weight * x * skeleton.floating[part]
     owned, parts = skeleton.shared.owned, len(skeleton.floating)
     sums = [np.bincount(part[owned], q[owned], parts) for q in (flux, abs(flux))]
     net, gross = skeleton.comm.allreduce(np.array(sums, float))
     excess = np.divide(net, gross, out=np.zeros(parts), where=gross > 0)
-    counts = abs(flux) > 1e-9 * gross[part]  # A tangential velocity's weight is round-off.
-    return x * (1 - excess[part] * np.sign(flux) * counts)
+    return x * (1 - excess[part] * np.sign(flux))
