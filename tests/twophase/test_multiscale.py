@@ -6,10 +6,17 @@ from pathlib import Path
 import h5py
 import numpy as np
 import pytest
+from mpi4py import MPI
 from multiscale_cases import DRIVES, Problem, edge_velocities
 
+from hpc_mcgms.case import load_case
+from hpc_mcgms.case.common import MeshSection
+from hpc_mcgms.case.twophase import Boundary
 from hpc_mcgms.errors import SolverError
+from hpc_mcgms.mesh.load import load_mesh
 from hpc_mcgms.twophase.multiscale.condensation import SLACK
+from hpc_mcgms.twophase.run import prepare_flow
+from hpc_mcgms.twophase.stokes import Conditions, Stokes
 
 PAPER = ["local", "oversampled", "global"]
 
@@ -37,6 +44,19 @@ def test_a_prediction_is_accurate_and_conserves_mass_in_each_block(drive, blocks
     result = problem.solve(adaptive=True)
     assert problem.error(result) < 0.03
     assert abs(problem.net_fluxes(result)).max() < 1e-9 * abs(result.flow.velocity).max()
+
+
+@pytest.mark.parametrize("contrast", [1e-4, 1e4])
+def test_a_prediction_is_accurate_at_a_high_contrast(contrast):
+    problem = Problem([5, 3], contrast=contrast)
+    assert problem.error(problem.solve(adaptive=True)) < 0.03
+
+
+def test_plug_flow_is_met_although_it_dissipates_nothing():
+    mesh = load_mesh(MeshSection(size=[2.0, 1.0], cells=[16, 8]), MPI.COMM_SELF, simplices=True)
+    boundaries = {name: Boundary(**data) for name, data in DRIVES["flood"][0].items()}
+    problem = Problem([4, 2], stokes=Stokes(mesh, Conditions("free", boundaries)))
+    assert abs(problem.solve(adaptive=True).flow.velocity - [1, 0]).max() < 1e-5
 
 
 @pytest.mark.parametrize("kind", PAPER)
@@ -219,11 +239,6 @@ def test_the_answer_is_the_same_on_any_ranks(mpi_script):
 
 
 def test_frozen_fingers(shared):
-    from mpi4py import MPI
-
-    from hpc_mcgms.case import load_case
-    from hpc_mcgms.twophase.run import prepare_flow
-
     case = load_case(shared / "reference" / "fingers.toml", MPI.COMM_SELF)
     stokes, _, concentration, _ = prepare_flow(case, MPI.COMM_SELF)
     given = {"stokes": stokes, "phase": concentration >= 0.5, "contrast": 100.0}

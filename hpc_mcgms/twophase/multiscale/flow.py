@@ -14,8 +14,8 @@ from hpc_mcgms.twophase.multiscale import macroscopic
 from hpc_mcgms.twophase.multiscale.basis import Basis
 from hpc_mcgms.twophase.multiscale.coarse import CoarseSpace, CoarseSystem
 from hpc_mcgms.twophase.multiscale.condensation import Condensation
+from hpc_mcgms.twophase.multiscale.indicators import Rebuilding, estimate
 from hpc_mcgms.twophase.multiscale.ports import given_averages, given_trace
-from hpc_mcgms.twophase.multiscale.rebuilding import Rebuilding
 from hpc_mcgms.twophase.multiscale.skeleton import Skeleton
 from hpc_mcgms.twophase.stokes import Flow, Stokes
 
@@ -33,8 +33,8 @@ class CoarseFlow:
         flow: The downscaled flow. A pressure with a free constant has zero mean.
         coarse_dofs: The number of coarse unknowns.
         pressure: (blocks, continua) P of each continuum, or (blocks, 1); NaN where absent.
-        indicator: The estimated relative error in the energy norm, from the residual on the edges
-            and from blocks that keep old viscosities.
+        indicator: The estimated relative error, from the residual on the edges and from blocks
+            that keep old viscosities.
         rebuilt: How many blocks were condensed again.
         corrections: How many corrections followed the coarse solve.
     """
@@ -229,10 +229,7 @@ class MultiscaleFlow:
         condensation, space, system = self._condensation, self._space, self._system
         coarse, load = given_averages(space, given), np.zeros(space.starts[-1])
         for k, columns in space.columns.items():
-            if self._options.gradient:
-                load[columns] += condensation.pieces[k].load @ space.functions[k]
-            else:
-                load[columns] += macroscopic.load_without_gradients(space, k)
+            load[columns] += condensation.pieces[k].load @ space.functions[k]
             load[columns] -= system.matrices[k] @ coarse[columns]
         self._x, forces = space.prolong(coarse + system.solve(load))
         self._residual = condensation.load - forces
@@ -243,22 +240,12 @@ class MultiscaleFlow:
         Each direction is made orthogonal to the coarse space, which keeps every block's mass
         balance. Returns the number of corrections, and the estimate of the error that is left.
         """
-        condensation, residual, options = self._condensation, self._residual, self._options
-        traces, load = condensation.traces, condensation.load
-        own = sum(piece.own_energy for piece in condensation.pieces.values())
-        most = options.corrections if self._enriched else 0
-        direction, force, before, done = np.zeros_like(self._x), np.zeros_like(load), np.inf, 0
+        condensation, residual = self._condensation, self._residual
+        most = self._options.corrections if self._enriched else 0
+        direction, force, before, done = np.zeros_like(self._x), np.zeros_like(residual), np.inf, 0
         while True:
             z = self._basis.respond(condensation.assemble(residual))
-            sums = np.array([residual @ z[traces], (load - residual) @ self._x[traces] + own])
-            self._comm.Allreduce(MPI.IN_PLACE, sums)
-            if not np.isfinite(sums).all():
-                raise SolverError(
-                    "The coarse flow is not finite. Check that walls or a given velocity hold the "
-                    "fluid, and any -coarse_ options."
-                )
-            square, self._energy = max(sums[0], 0.0), max(float(sums[1]), 0.0)
-            error = float(np.sqrt(square / self._energy)) if self._energy else 0.0
+            square, error, self._energy = estimate(condensation, self._x, residual, z)
             if error <= tolerance or not most:
                 return done, error
             if done == most:
@@ -270,7 +257,7 @@ class MultiscaleFlow:
             step, forces = self._coarse_step(pushed)
             direction = z - step + square / before * direction
             force = pushed - forces + square / before * force
-            length = square / self._comm.allreduce(force @ direction[traces])
+            length = square / self._comm.allreduce(force @ direction[condensation.traces])
             self._x += length * direction
             residual -= length * force
             before, done = square, done + 1

@@ -69,14 +69,6 @@ def without_gradients(space: CoarseSpace, number: int, A: np.ndarray) -> np.ndar
     return result
 
 
-def load_without_gradients(space: CoarseSpace, number: int) -> np.ndarray:
-    """A piece's coarse load with only its term ∫ η W."""
-    load = space.condensation.pieces[number].load @ space.functions[number]
-    edges, _, kind, _ = _unknowns(space, number)
-    load[edges] = np.bincount(kind, load[edges])[kind] / np.bincount(kind)[kind]
-    return load
-
-
 def write_coefficients(path: Path, space: CoarseSpace, continuum: np.ndarray, count: int) -> None:
     """Write the coefficients of every block, as docs/two-phase-method.md lays out. Collective."""
     from hpc_mcgms.results import hdf5

@@ -112,6 +112,7 @@ class Skeleton:
         links: (edges, 2) all pairs of pieces that share an edge.
         edges: The edges of this rank's pieces, by group.
         ids: (n,) global ids of the unknowns.
+        is_velocity, is_leak: (n,) their kinds.
         group: (n,) the group of each, ascending.
         group_ids: Global ids of the groups.
         starts: The first unknown of each group, then n.
@@ -130,7 +131,8 @@ class Skeleton:
         self._find_pieces(node[:, 3:])
         key, node_group, node_given = self._classify(node_ids, node)
         self._number(node_ids, node, key, node_group, node_given)
-        self.shared = SharedIndex(self.comm, self.ids)
+        self.shared, kind = SharedIndex(self.comm, self.ids), self.ids % _KINDS
+        self.is_velocity, self.is_leak = kind < _LEAK, (kind >= _LEAK) & (kind < _PRESSURE)
         self.pieces = {}
         for number, cells in _members(self.piece):
             parts = self.velocity[cells], self.leaks[cells], self.pressure[cells]
@@ -141,11 +143,6 @@ class Skeleton:
         edges = (self._edge(k, cell[i], facet[i]) for k, i in _members(key[cell, facet]))
         self.edges = {edge.group: edge for edge in edges}
         self._connect()
-
-    @property
-    def is_leak(self) -> np.ndarray:
-        """(n,) whether an unknown is a leak."""
-        return self.ids % _KINDS // 2 * 2 == _LEAK
 
     def to_owners(self, edges: Iterable[Edge], part: Callable[[Edge, Side], Any]) -> dict:
         """Each owned edge's list of ``part`` of its sides, by group. Collective."""

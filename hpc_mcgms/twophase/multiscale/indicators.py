@@ -1,8 +1,9 @@
-"""Which pieces to condense again as the phases move, and what each costs."""
+"""Indicators of the flow's error: from the residual, and from pieces with old viscosities."""
 
 import numpy as np
 from mpi4py import MPI
 
+from hpc_mcgms.errors import SolverError
 from hpc_mcgms.twophase.multiscale.condensation import Condensation
 
 REBUILD_COST = 4.0
@@ -10,6 +11,42 @@ REBUILD_COST = 4.0
 
 MEMORY = 20
 """The number of steps over which a piece's cost is averaged."""
+
+REACH = 4.0
+"""About the velocity's error over the edges' responses, which see only its local part."""
+
+
+def estimate(
+    condensation: Condensation, x: np.ndarray, residual: np.ndarray, z: np.ndarray
+) -> tuple[float, float, float]:
+    """Measure a residual by the edges' responses to it. Collective.
+
+    Args:
+        condensation: The pieces.
+        x: The skeleton vector.
+        residual: Its residual, by piece.
+        z: The responses, as a skeleton vector.
+
+    Returns:
+        The responses' energy, the relative error, and the dissipation. The error is that of the
+        energy or, if greater, of the velocity: at a high contrast the energy misses the thin fluid.
+    """
+    skeleton, traces = condensation.skeleton, condensation.traces
+    mine = skeleton.is_velocity & skeleton.shared.owned
+    own = sum(piece.own_energy for piece in condensation.pieces.values())
+    v, dv, mu = x[mine], z[mine], condensation.mu.max(initial=0.0) or 1.0
+    # A fluid at rest or in plug flow dissipates nothing, so round-off sets the least scales.
+    energy = (condensation.load - residual) @ x[traces] + (1 + 1e-13) * own + 1e-10 * mu * (v @ v)
+    sums = np.array([residual @ z[traces], REACH**2 * (dv @ dv), energy, v @ v + 1e-13 * own / mu])
+    skeleton.comm.Allreduce(MPI.IN_PLACE, sums)
+    if not np.isfinite(sums).all():
+        raise SolverError(
+            "The coarse flow is not finite. Check that walls or a given velocity hold the fluid, "
+            "and any -coarse_ options."
+        )
+    squares, scales = np.maximum(sums, 0).reshape(2, 2)
+    ratios = np.divide(squares, scales, out=np.zeros(2), where=scales > 0)
+    return float(squares[0]), float(np.sqrt(ratios.max())), float(scales[0])
 
 
 class Rebuilding:
