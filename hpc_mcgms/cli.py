@@ -45,7 +45,12 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Run the command, and return its exit status. Collective on the world."""
     if not any(name in os.environ for name in THREAD_VARIABLES):
         os.environ.update(dict.fromkeys(THREAD_VARIABLES, "1"))
-    from mpi4py import MPI
+    try:
+        from mpi4py import MPI
+    except (ImportError, RuntimeError) as error:
+        cause = str(error).splitlines()[0]
+        print(f"mcgms: error: mpi4py: {cause}. Load your site's MPI module.", file=sys.stderr)
+        return 1
 
     comm = MPI.COMM_WORLD
     farewell = comm.Dup()  # Stays free of whatever a failure leaves pending on the world.
