@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from hpc_mcgms.case.velocity_basis import BasisSection
 from hpc_mcgms.mesh.blocks import CoarseGrid, balance
 from hpc_mcgms.parallel import Route
 from hpc_mcgms.twophase.multiscale import MultiscaleFlow
@@ -59,7 +60,8 @@ class Prediction(Simulation):
 
     def _single_flow(self) -> Flow:
         m = len(self.stokes.area)
-        solver = MultiscaleFlow(self.stokes, self.window.grid, self.case.basis, adaptive=True)
+        basis = self.case.basis if self.case.basis.kind == "enriched" else BasisSection()
+        solver = MultiscaleFlow(self.stokes, self.window.grid, basis, adaptive=True)
         try:
             return solver.solve(np.ones(m), np.zeros(m, np.int64), 2).flow
         finally:

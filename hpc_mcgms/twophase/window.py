@@ -18,7 +18,7 @@ def coarse_grid(
 ) -> CoarseGrid:
     """Equal blocks over the domain, or over its part between two x. Collective.
 
-    Without ``blocks``, they are 8 x 1 for a ``slab``, and otherwise squares of about 320 cells.
+    Without ``blocks``, they are 8 x 1 for a ``slab``, or else squares of 320 or 2 √cells cells.
     """
     bounds = mesh.bounds.copy()
     if x is not None:
@@ -30,7 +30,7 @@ def coarse_grid(
             )
         bounds[:, 0] = x
     extent, cells = np.ptp(bounds, axis=0), mesh.comm.allreduce(len(mesh.cells))
-    side = np.sqrt(np.ptp(mesh.bounds, axis=0).prod() * 320 / cells)
+    side = np.sqrt(np.ptp(mesh.bounds, axis=0).prod() * max(320, 2 * cells**0.5) / cells)
     default = [8, 1] if slab else np.maximum(np.rint(extent / side), 1).astype(int).tolist()
     return CoarseGrid.uniform(bounds, blocks or default)
 
