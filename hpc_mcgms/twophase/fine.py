@@ -46,7 +46,8 @@ class FineSolver:
         self._free = role != FIX
         self._plan = Plan(self._dofs, mesh.centroids, role)
         self._memory = np.empty(self._plan.storage)
-        self._interface = _Interface(comm, global_ids[self._plan.kept]) if comm.size > 1 else None
+        kept = global_ids[self._plan.kept]
+        self._interface = _Interface(comm, kept) if comm.allreduce(len(kept)) else None
 
         self._matrices = np.zeros((m, 15, 15))
         self._matrices[:, 12:, :12] = stokes.divergence
@@ -122,8 +123,6 @@ class _Interface:
 
     def solve(self, schur: np.ndarray, load: np.ndarray) -> np.ndarray:
         owned = self._shared.owned
-        if not self._A.getSize()[0]:
-            return load
         self._A.setValuesCOO(schur.ravel())
         self._b.array[:] = self._shared.sum(load)[owned]
         checked_solve(self._ksp, self._b, self._x, "fine Stokes solve")

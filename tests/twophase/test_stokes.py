@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from twophase_cases import PRESSURES, channel, flood, run
+from twophase_cases import PRESSURES, channel, flood, flood_file, run
 
 from hpc_mcgms import InputError
 
@@ -112,3 +112,10 @@ def test_results_do_not_depend_on_units():
     assert small["permeability"] == pytest.approx(1e-10 * plain["permeability"], rel=1e-8, abs=0)
     assert small["time"] == pytest.approx(10 * plain["time"])
     assert small["saturation"] == pytest.approx(plain["saturation"])
+
+
+def test_a_fine_solver_that_does_not_converge_is_an_error(tmp_path, mcgms):
+    options = ["-fine_ksp_type", "gmres", "-fine_pc_type", "none", "-fine_ksp_max_it", "1"]
+    case = flood_file(tmp_path, "time.steps = 1")
+    done = mcgms("run", case, "-o", tmp_path / "out", *options, ranks=2, status=1)
+    assert "fine Stokes solve did not converge" in done.stderr and "Traceback" not in done.stderr
