@@ -7,7 +7,7 @@ find_package(Python 3.11 REQUIRED COMPONENTS Interpreter Development.Module)
 find_package(nanobind CONFIG REQUIRED)
 
 file(GLOB SOURCES CONFIGURE_DEPENDS cpp/*.cpp)
-nanobind_add_module(_core NOMINSIZE ${SOURCES})
+nanobind_add_module(_core NOMINSIZE NB_DOMAIN hpc_mcgms ${SOURCES})
 install(TARGETS _core LIBRARY DESTINATION hpc_mcgms)
 
 # The examples' geometry sources travel with the package.

@@ -73,12 +73,13 @@ def _elliptic(case: EllipticCase, comm: MPI.Comm) -> Survey:
     medium = prepare_medium(case, comm, Timers())
     forms, grid, blocks = medium.condenser.forms, medium.condenser.grid, medium.condenser.blocks
     mesh = forms.mesh
-    loads.boundary_data(forms, case.boundary)
-    loads.source_vector(forms, case.source)
+    vectors = loads.boundary_data(forms, case.boundary)[1], loads.source_vector(forms, case.source)
     loads.locate(mesh, case.source.points)
-    for name in ("storage", "initial"):
-        if (spec := getattr(case, name)) is not None:
-            load_cell_values(spec, mesh, name)
+    loads.storage_of(case, mesh)
+    if case.initial is not None:
+        load_cell_values(case.initial, mesh, "initial")
+    if medium.floating and case.time is None:
+        loads.require_balance(comm, case.source, *vectors)
     if stored is None:
         continua = identify(mesh, grid, case.continua, case.coefficient)
     else:
@@ -99,7 +100,7 @@ def _elliptic(case: EllipticCase, comm: MPI.Comm) -> Survey:
     if medium.sealed:
         rows.append(("left out", f"{medium.sealed:,} cells in sealed pores"))
     if medium.floating and case.time is None:
-        rows.append(("note", "no Dirichlet condition: sources and fluxes must balance"))
+        rows.append(("note", "no Dirichlet condition: u will have mean zero"))
 
     factors = comm.allreduce(sum(block.plan.storage for block in blocks.values()))
     traces = comm.allreduce(sum(len(block.plan.kept) ** 2 for block in blocks.values()))

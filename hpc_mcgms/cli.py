@@ -38,6 +38,10 @@ _PETSC_OPTION = re.compile(r"-[a-zA-Z][a-zA-Z0-9]*_\w+|-info")
 
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
+        if re.search(r"unrecognized arguments:.* -np?\b", message):
+            message += (
+                ". The ranks go first, as in 'launch/mcgms -n 2 run' or 'mpirun -n 2 mcgms run'"
+            )
         raise InputError(f"{message}. See '{self.prog} --help'.")
 
 

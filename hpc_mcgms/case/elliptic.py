@@ -125,4 +125,12 @@ class EllipticCase(Section):
     def _time_is_given(self) -> Self:
         if self.time is None and (self.storage or self.initial):
             raise ValueError("storage and initial belong to a time-dependent case: add time.end")
+        if self.time is None and any((p.start, p.stop) != (None, None) for p in self.source.points):
+            raise ValueError(
+                "a well's start and stop belong to a time-dependent case: add time.end"
+            )
+        if self.time is not None and self.output.macroscopic:
+            raise ValueError(
+                "output.macroscopic is for a steady case: remove it, or the time table"
+            )
         return self

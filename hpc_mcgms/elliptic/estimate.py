@@ -28,11 +28,13 @@ class Estimate:
         error: The relative energy error, as a fraction.
         energy: a(u, u) of the fine solution.
         residual: The skeleton residual.
+        improved: The trace after the steps of CG.
     """
 
     error: float
     energy: float
     residual: np.ndarray
+    improved: np.ndarray
 
 
 def with_margin(squared: float, energy: float) -> float:
@@ -102,4 +104,4 @@ def estimate(
         if advance(direction, image) <= SETTLED * squared:
             break
         previous = direction, image
-    return Estimate(relative(), energy(), residual)
+    return Estimate(relative(), energy(), residual, x)

@@ -42,11 +42,15 @@ class Forms:
     """The integrals over a mesh's cells, with kappa from its ``cell_data``.
 
     Where all cells are alike, arrays by cell have a single row, which broadcasts.
+
+    Attributes:
+        reaction: (m,) a coefficient c, which adds ∫ c u v to the stiffness; None by default.
     """
 
     def __init__(self, mesh: Mesh) -> None:
         self.mesh = mesh
         self._weights, self.values, self._gradients = _rule(mesh.cells.shape[1], mesh.dim)
+        self.reaction: np.ndarray | None = None
         self._alike = None
         if mesh.lattice is not None:
             corners = (np.arange(2**mesh.dim)[:, None] >> np.arange(mesh.dim)) & 1
@@ -66,6 +70,14 @@ class Forms:
         return self._alike or self._map(self.mesh.points[self.mesh.cells[cells]])
 
     def stiffness(self, cells: Cells) -> tuple[np.ndarray, np.ndarray | None]:
+        """``diffusion``, with the reaction if there is one."""
+        matrices, scale = self.diffusion(cells)
+        if self.reaction is None:
+            return matrices, scale
+        scaled = matrices if scale is None else matrices * scale[:, None, None]
+        return scaled + self.reaction[cells, None, None] * self.mass(cells), None
+
+    def diffusion(self, cells: Cells) -> tuple[np.ndarray, np.ndarray | None]:
         """a(u, v) = ∫ κ ∇u·∇v, as (m, k, k) matrices, perhaps with an (m,) scale to apply."""
         kappa = self.mesh.cell_data["kappa"][cells]
         if self._alike:

@@ -6,10 +6,11 @@ from dataclasses import dataclass, field
 import numpy as np
 from mpi4py import MPI
 
-from hpc_mcgms.case.elliptic import Boundary, PointSource, Source
+from hpc_mcgms.case.elliptic import Boundary, EllipticCase, PointSource, Source
 from hpc_mcgms.elliptic.forms import Forms, multiply, shape_functions
 from hpc_mcgms.elliptic.skeleton import Skeleton
 from hpc_mcgms.errors import InputError
+from hpc_mcgms.mesh.load import load_cell_values
 from hpc_mcgms.mesh.mesh import Mesh
 from hpc_mcgms.parallel import collective
 
@@ -134,9 +135,32 @@ def source_vector(forms: Forms, source: Source) -> np.ndarray | None:
     if given - {"points"} == {"formula"}:
         with collective(forms.mesh.comm):
             return forms.source(function_of(str(source.formula), "source.formula"))
-    from hpc_mcgms.mesh.load import load_cell_values
-
     return forms.source(load_cell_values(source, forms.mesh, "source"))
+
+
+def storage_of(case: EllipticCase, mesh: Mesh) -> np.ndarray:
+    """(m,) the positive storage of a time-dependent case. Collective."""
+    if case.storage is None:
+        return np.ones(len(mesh.cells))
+    storage = load_cell_values(case.storage, mesh, "storage")
+    least = mesh.comm.allreduce(float(storage.min(initial=np.inf)), op=MPI.MIN)
+    if least <= 0:
+        raise InputError(f"storage is {least:g} in some cells. Make it positive everywhere.")
+    return storage
+
+
+def require_balance(comm: MPI.Comm, source: Source, *vectors: np.ndarray | None) -> None:
+    """Refuse wells and (n,) loads that a closed domain cannot hold steady. Collective."""
+    parts = [vector for vector in vectors if vector is not None]
+    own = np.array([sum(v.sum() for v in parts), sum(abs(v).sum() for v in parts)], float)
+    rates = np.array([point.rate for point in source.points])
+    total, size = comm.allreduce(own) + [rates.sum(), abs(rates).sum()]
+    if abs(total) > 1e-9 * size:
+        raise InputError(
+            f"No boundary has a Dirichlet condition, and sources and fluxes add up to {total:.6g}, "
+            "so there is no steady state. Balance them, or set a condition such as "
+            "boundary.all.dirichlet = 0."
+        )
 
 
 def locate(mesh: Mesh, points: Sequence[PointSource]) -> Wells:

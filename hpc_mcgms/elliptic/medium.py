@@ -60,6 +60,14 @@ def prepare_medium(
                 mesh.cell_data["dirichlet"] = bits
                 mesh = partition(mesh, grid)
                 bits = mesh.cell_data.pop("dirichlet")
+    kappa = mesh.cell_data["kappa"]
+    ends = np.array(comm.allgather((kappa.min(initial=np.inf), kappa.max(initial=0))))
+    if (contrast := ends[:, 1].max() / ends[:, 0].min()) > 1.01e12:
+        log.warning(
+            "The contrast of kappa is %.0e. Beyond 1e12, round-off can spoil the solution and its "
+            "estimate: clip kappa, or leave impermeable cells out of the mesh.",
+            contrast,
+        )
     return Medium(condenser, bits, floating, sealed)
 
 

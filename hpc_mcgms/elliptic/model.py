@@ -38,7 +38,8 @@ def stalled(error: float, tolerance: float) -> SolverError:
     """The failure of enrichment."""
     return SolverError(
         f"Enrichment stalled at an estimated error of {100 * error:.3g} %, above basis.tolerance "
-        f"= {tolerance}. Raise the tolerance, or lower the contrast of kappa."
+        f"= {tolerance}. Raise the tolerance, or use more blocks. Round-off limits it where the "
+        "contrast of kappa is beyond 1e8."
     )
 
 
@@ -49,7 +50,7 @@ class _BoundaryData:
     conditions: Mapping[str, Boundary]
     dirichlet: loads.Dirichlet
     flux: loads.Load
-    balance: np.ndarray
+    inflows: np.ndarray
     trivial: bool
     response: tuple[CoarseSystem, Response] | None = None
 
@@ -74,6 +75,7 @@ class EllipticModel:
         *,
         general: bool = False,
         update: bool = False,
+        evolving: bool = False,
     ) -> None:
         """Condense the blocks. The rest is built when it is first needed.
 
@@ -83,6 +85,7 @@ class EllipticModel:
             mesh: A mesh in place of the case's.
             general: Take enough eigenfunctions to meet the tolerance for any load, not just one.
             update: Rebuild what differs from the stored basis, instead of refusing it.
+            evolving: Build the enriched space for the case's time steps, not for steady queries.
         """
         if not isinstance(case, EllipticCase):
             raise InputError('Only a case with problem = "elliptic" has a basis of its own.')
@@ -105,6 +108,8 @@ class EllipticModel:
                 changed, self.continua = stored.compare(condenser, update=update), stored.continua
                 pieces = stored.read(condenser)
             self._relabel(changed)
+        if evolving and case.time is not None and case.basis.enrich:
+            self.forms.reaction = loads.storage_of(case, self.mesh) / case.time.end
         self.multiscale = Multiscale(condenser, case.basis, threshold, self.timers)
         if stored is not None:
             self.multiscale.restore(pieces, changed)
@@ -209,42 +214,30 @@ class EllipticModel:
             wells = loads.locate(self.mesh, source.points)
             vector = loads.source_vector(self.forms, source)
             if self.medium.floating:
-                total, size = (
-                    self._boundary.balance
-                    + [rates.sum(), abs(rates).sum()]
-                    + (0 if vector is None else self._balance(vector))
-                )
-                if abs(total) > 1e-9 * size:
-                    raise InputError(
-                        "No boundary has a Dirichlet condition, and sources and fluxes add up to "
-                        f"{total:.6g}, so there is no steady state. Balance them, or set a "
-                        "condition such as boundary.all.dirichlet = 0."
-                    )
+                loads.require_balance(self.comm, source, vector, self._boundary.inflows)
             load = loads.condense_wells(skeleton, wells, rates)
             if vector is not None:
                 load += loads.condense_vector(skeleton, vector)
         return load, self._boundary
-
-    def _balance(self, vector: np.ndarray) -> np.ndarray:
-        return self.comm.allreduce(np.array([vector.sum(), abs(vector).sum()]))
 
     def _condense_boundary(self, conditions: Mapping[str, Boundary]) -> _BoundaryData:
         skeleton, comm = self.multiscale.skeleton, self.comm
         if conditions is not self.case.boundary:
             moved = loads.dirichlet_facets(self.mesh, conditions) != self.medium.dirichlet
             if comm.allreduce(bool(moved.any()), op=MPI.LOR):
+                fixed = [name for name, b in self.case.boundary.items() if b.dirichlet is not None]
                 raise InputError(
                     "A query may change boundary values, but not where the Dirichlet conditions "
-                    "are. Name the same boundaries as the case, or build a basis for these."
+                    f"are. Its boundary table replaces the case's, so give values on exactly "
+                    f"these, or build another basis: {', '.join(fixed) or 'none'}."
                 )
         values, vector = loads.boundary_data(self.forms, conditions)
-        dirichlet, balance = loads.condense_dirichlet(skeleton, values), self._balance(vector)
-        flux = (
-            loads.condense_vector(skeleton, vector) if balance[1] else loads.Load(skeleton.zeros())
+        dirichlet, inflows = loads.condense_dirichlet(skeleton, values), vector[vector != 0]
+        some = comm.allreduce(
+            np.array([len(inflows), dirichlet.trace.any(), len(dirichlet.pinned.interior)])
         )
-        some = bool(balance[1] or dirichlet.trace.any() or dirichlet.pinned.interior)
-        trivial = not comm.allreduce(some, op=MPI.LOR)
-        return _BoundaryData(dict(conditions), dirichlet, flux, balance, trivial)
+        flux = loads.condense_vector(skeleton, vector) if some[0] else loads.Load(skeleton.zeros())
+        return _BoundaryData(dict(conditions), dirichlet, flux, inflows, not some.any())
 
     def __enter__(self) -> Self:
         return self

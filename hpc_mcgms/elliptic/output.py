@@ -7,7 +7,10 @@ from typing import Any
 import numpy as np
 
 from hpc_mcgms.elliptic.model import EllipticModel
+from hpc_mcgms.parallel import log
 from hpc_mcgms.results.raster import Raster, save_figure
+
+LARGE_ERROR = 5.0
 
 
 def describe(model: EllipticModel) -> dict[str, Any]:
@@ -27,6 +30,18 @@ def describe(model: EllipticModel) -> dict[str, Any]:
     }
 
 
+def warn_if_large(model: EllipticModel, error: float) -> None:
+    """Warn of an estimated error, in percent, that is far above the tolerance."""
+    basis = model.case.basis
+    if error > max(LARGE_ERROR, 100 * basis.tolerance):
+        remedy = (
+            "the basis does not fit this load. Add --enrich"
+            if basis.enrich
+            else "the continuum functions alone do not fit this medium. Set basis.enrich = true"
+        )
+        log.warning("The estimated energy error is %.3g %%: %s.", error, remedy)
+
+
 def table(summary: Mapping[str, Any]) -> list[tuple[str, str]]:
     """The rows that the command prints."""
     names, blocks = summary["continua"], " x ".join(map(str, summary["blocks"]))
@@ -36,8 +51,18 @@ def table(summary: Mapping[str, Any]) -> list[tuple[str, str]]:
         ("coarse unknowns", f"{summary['coarse_dofs']:,} on {blocks} blocks"),
         ("continua", f"{len(names)} by {summary['continua_by']}: {shown}"),
     ]
+    for answer in summary.get("queries", [])[:20]:
+        found = {
+            "estimated": answer.get("estimated_error"),
+            "true": answer.get("errors", {}).get("energy"),
+        }
+        text = ", ".join(
+            f"{kind} {error:.3g} %" for kind, error in found.items() if error is not None
+        )
+        rows += [(f"energy error of {answer['name']}", text)] if text else []
     if "estimated_error" in summary:
-        rows.append(("estimated energy error", f"{summary['estimated_error']:.3g} %"))
+        label = "largest estimate" if "queries" in summary else "estimated energy error"
+        rows.append((label, f"{summary['estimated_error']:.3g} %"))
     if errors := summary.get("errors"):
         rows += [
             ("true energy error", f"{errors['energy']:.3g} %"),

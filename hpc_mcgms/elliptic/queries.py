@@ -10,6 +10,7 @@ from mpi4py import MPI
 from hpc_mcgms.case.elliptic import EllipticCase, Query
 from hpc_mcgms.elliptic import output
 from hpc_mcgms.elliptic.model import EllipticModel
+from hpc_mcgms.errors import InputError
 from hpc_mcgms.parallel import progress
 from hpc_mcgms.results.folder import Result, prepare, summarise, withdraw
 from hpc_mcgms.results.xdmf import FieldWriter
@@ -31,6 +32,7 @@ def build_basis(
         solution = model.adapt(Query()) if model.case.basis.enrich else model.solve(Query())
         figures = {"coarse_dofs": solution.coarse_dofs, "estimated_error": solution.estimated_error}
         figures |= {} if earlier is None else {"rebuilt_blocks": model.rebuilt}
+        output.warn_if_large(model, solution.estimated_error)
         withdraw(comm, folder)
         model.save(folder / "basis.h5")
         summary = summarise(comm, folder, output.describe(model) | figures, model.timers)
@@ -55,9 +57,13 @@ def answer_queries(
         withdraw(comm, folder)
         answers, upscaled = [], []
         for number, query in enumerate(progress(queries, "queries")):
-            solution = model.adapt(query) if enrich else model.solve(query)
+            name = query.name or f"query {number}"
+            try:
+                solution = model.adapt(query) if enrich else model.solve(query)
+            except InputError as error:
+                raise InputError(f"In '{name}': {error}") from error
             upscaled.append(solution.upscaled)
-            answer: dict[str, Any] = {"name": query.name or str(number)}
+            answer: dict[str, Any] = {"name": name}
             if estimate or enrich:
                 answer["estimated_error"] = solution.estimated_error
             if case.output.reference:
@@ -72,8 +78,9 @@ def answer_queries(
                     cells = {"U": output.by_cell(model, upscaled[-1])}
                     series.write_step(range(number + 1), {"u": solution.u}, cells)
         output.write_upscaled(model, folder / "upscaled.h5", np.array(upscaled))
-        figures = {"coarse_dofs": solution.coarse_dofs, "queries": answers}
+        figures: dict[str, Any] = {"coarse_dofs": solution.coarse_dofs, "queries": answers}
         if estimate or enrich:
             figures["estimated_error"] = max(answer["estimated_error"] for answer in answers)
+            output.warn_if_large(model, figures["estimated_error"])
         summary = summarise(comm, folder, output.describe(model) | figures, model.timers)
     return Result(summary, [("queries", str(len(answers))), *output.table(summary)], folder)

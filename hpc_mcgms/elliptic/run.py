@@ -11,10 +11,8 @@ from hpc_mcgms.elliptic import output
 from hpc_mcgms.elliptic.model import EllipticModel
 from hpc_mcgms.errors import InputError
 from hpc_mcgms.mesh.mesh import Mesh
-from hpc_mcgms.parallel import log, on_root
+from hpc_mcgms.parallel import on_root
 from hpc_mcgms.results.folder import Result, prepare, summarise, withdraw
-
-LARGE_ERROR = 5.0
 
 
 def run_elliptic(
@@ -34,20 +32,14 @@ def run_elliptic(
         prepare(comm, folder, reuse=resume or overwrite)
         if not overwrite and (summary := on_root(comm, lambda: _finished(folder, case))):
             return Result(summary, output.table(summary), folder)
-    with EllipticModel(case, comm, mesh) as model:
+    with EllipticModel(case, comm, mesh, evolving=True) as model:
         if case.time is None:
             figures, solution = _steady(model, folder)
         else:
             from hpc_mcgms.elliptic.run_transient import run_transient
 
             figures, solution = run_transient(model, case.time, folder)
-        error = figures["estimated_error"]
-        if error > max(LARGE_ERROR, 100 * case.basis.tolerance):
-            log.warning(
-                "The estimated energy error is %.3g %%: the continuum functions alone do not fit "
-                "this medium. Set basis.enrich = true.",
-                error,
-            )
+        output.warn_if_large(model, figures["estimated_error"])
         summary = summarise(comm, folder, output.describe(model) | figures, model.timers)
     return Result(summary, output.table(summary), folder, solution)
 
@@ -80,7 +72,9 @@ def _steady(model: EllipticModel, folder: Path | None) -> tuple[dict[str, Any], 
 
             problem = FineProblem(model)
             fine = problem.solve(Query())
-            figures |= problem.compare(solution.u, solution.corner_means(), fine)
+            figures |= problem.compare(
+                solution.u, upscaled if case.basis.enrich else solution.corner_means(), fine
+            )
     if folder is not None:
         withdraw(model.comm, folder)
     if case.output.macroscopic:

@@ -11,7 +11,8 @@ import numpy as np
 from hpc_mcgms.case.elliptic import Time
 from hpc_mcgms.elliptic import output
 from hpc_mcgms.elliptic.model import EllipticModel
-from hpc_mcgms.elliptic.transient import Evolution, evolve, march
+from hpc_mcgms.elliptic.transient import Evolution, march
+from hpc_mcgms.elliptic.transient_error import evolve
 from hpc_mcgms.parallel import progress
 from hpc_mcgms.results.folder import withdraw, write_text
 from hpc_mcgms.results.xdmf import FieldWriter
@@ -49,7 +50,7 @@ def run_transient(
     observe, times = coarse.observer(), data.times[data.outputs]
     history, upscaled, u = [], [], data.initial
     states = chain([coarse.start], (state for state, _ in coarse.states()))
-    for level, state in enumerate(progress(states, "time steps", time.steps + 1)):
+    for level, state in enumerate(progress(states, "time levels", time.steps + 1)):
         history.append([data.times[level], *observe(state)])
         if level in data.outputs:
             u = coarse.downscale(state)

@@ -45,12 +45,9 @@ class Solution:
         return self.model.by_block(self.response.averages + self.offset, *self._places)
 
     def corner_means(self) -> np.ndarray:
-        """The paper's block means of U_i = Σ u_i^l φ₀^l, laid out as ``upscaled``.
-
-        An enriched space has no such U_i of its own, so there they are ``upscaled`` itself.
-        """
+        """The paper's block means of U_i = Σ u_i^l φ₀^l, laid out as ``upscaled``."""
         response, space, grid = self.response, self.response.space, self.model.grid
-        if space.harmonic or self.model.case.basis.kind == "nonlocal":
+        if self.model.case.basis.kind == "nonlocal":
             return self.upscaled
         self._check_current()
         means = response.averages - space.averages(response.coefficients) + self.offset

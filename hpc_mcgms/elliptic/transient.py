@@ -1,25 +1,16 @@
-"""storage du/dt - div(κ ∇u) = f, stepped on the coarse space.
-
-The enriched space gets a few functions inside each block as well, which carry the exchange between
-continua. Its error is that of the steady problem with the load f - storage du/dt, which is checked
-at the output times and at the steps 1, 2, 4, ...; enrichment follows the worst of them.
-"""
+"""storage du/dt - div(κ ∇u) = f, stepped on a coarse space."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
 
 import numpy as np
 
 from hpc_mcgms.case.elliptic import Time
 from hpc_mcgms.elliptic import loads
 from hpc_mcgms.elliptic.coarse import SHIFT, CoarseSystem, number_unknowns
-from hpc_mcgms.elliptic.estimate import estimate, with_margin
 from hpc_mcgms.elliptic.forms import multiply
-from hpc_mcgms.elliptic.model import MOST_ROUNDS, EllipticModel, stalled
-from hpc_mcgms.elliptic.response import Response
-from hpc_mcgms.errors import InputError
+from hpc_mcgms.elliptic.model import EllipticModel
 from hpc_mcgms.mesh.load import load_cell_values
-from hpc_mcgms.parallel import collective, log, progress
+from hpc_mcgms.parallel import collective
 
 GAMMA = 1 - np.sqrt(0.5)
 """Of the two-stage SDIRK scheme: second order, L-stable, and with one matrix for both stages."""
@@ -47,6 +38,7 @@ class Evolution:
         outputs: The levels whose fields are written.
         weight: 1 / (γ Δt).
         storage: (m,) by cell.
+        shift: The multiple of the mass matrix that the model's stiffness includes.
         initial: (n,) the initial state.
         values: (n,) the Dirichlet data.
         steady: (n,) this rank's part of the load of sources and fluxes.
@@ -58,14 +50,8 @@ class Evolution:
         self.model, self.times = model, np.linspace(0, time.end, time.steps + 1)
         self.outputs = np.unique(np.rint(np.linspace(0, time.steps, time.outputs + 1)).astype(int))
         self.weight = time.steps / (GAMMA * time.end)
-        self.storage = np.ones(len(mesh.cells))
-        if case.storage is not None:
-            self.storage = load_cell_values(case.storage, mesh, "storage")
-        with collective(model.comm):
-            if (self.storage <= 0).any():
-                raise InputError(
-                    f"storage must be positive, but is {self.storage.min():g} somewhere."
-                )
+        self.storage = loads.storage_of(case, mesh)
+        self.shift = 0.0 if forms.reaction is None else 1 / time.end
         self.capacity = forms.source(self.storage)
         self.initial = np.zeros(len(mesh.points))
         if case.initial is not None and case.initial.formula is not None:
@@ -96,7 +82,7 @@ class Evolution:
 
     def stiffness(self, u: np.ndarray) -> np.ndarray:
         """(n,) this rank's part of a(u, v)."""
-        return multiply(*self.model.forms.stiffness(slice(None)), self.model.mesh.cells, u)
+        return multiply(*self.model.forms.diffusion(slice(None)), self.model.mesh.cells, u)
 
 
 class CoarseEvolution:
@@ -128,7 +114,9 @@ class CoarseEvolution:
             stiffness, k = np.eye(len(mass)), len(basis.matrix)
             stiffness[:k, :k] = basis.matrix
             self._masses.append(mass)
-            matrices.append(stiffness + mass + SHIFT * np.diag(mass.diagonal()))
+            matrices.append(
+                stiffness + (1 - data.shift / data.weight) * mass + SHIFT * np.diag(mass.diagonal())
+            )
             groups.append([*basis.groups, len(space.owner) + number])
             counts[number] = own.shape[1]
         counts = np.concatenate([space.counts, model.comm.allreduce(counts)])
@@ -184,77 +172,3 @@ class CoarseEvolution:
                 1
             )
         return lambda state: mesh.comm.allreduce(rows @ state[:-1] + [1, state[-1]] @ fixed)
-
-
-@dataclass
-class _Check:
-    """The error at one step: its square, a(u, u), and the condensed residual."""
-
-    squared: float
-    energy: float
-    residual: loads.Load
-
-
-def _check(coarse: CoarseEvolution, step: int, state: np.ndarray, history: np.ndarray) -> _Check:
-    data, multiscale = coarse.data, coarse.data.model.multiscale
-    skeleton, u = multiscale.skeleton, coarse.downscale(state)
-    mean = skeleton.comm.allreduce(np.array([data.capacity @ u, data.capacity.sum()]))
-    level = u - mean[0] / mean[1]  # Without its mean, so that a(u, u) suffers no cancellation.
-    Au = data.stiffness(level)
-    rest = data.load(step) - Au - data.weight * data.mass(u - coarse.downscale(history))
-    residual, space, zero = (
-        loads.condense_vector(skeleton, rest),
-        multiscale.space("enriched"),
-        skeleton.zeros(),
-    )
-    nothing = Response(
-        multiscale.space("plain"), multiscale.space("plain").system.zeros(), zero, {}, zero
-    )
-    none = loads.Dirichlet(0.0, zero, loads.Load(zero))
-    found = estimate(nothing, residual, none, space, multiscale.neighbourhoods)
-    # Below this, a(u, u) is round-off: u is constant.
-    floor = 1e-18 * mean[0] ** 2 / mean[1] * data.weight
-    return _Check(found.energy, max(skeleton.comm.allreduce(level @ Au), floor), residual)
-
-
-def evolve(data: Evolution) -> tuple[CoarseEvolution, float]:
-    """A coarse system within the case's tolerance, and its largest estimated error. Collective."""
-    model, steps = data.model, len(data.rates)
-    basis, skeleton = model.case.basis, model.multiscale.skeleton
-    checked = {*data.outputs.tolist(), *(2**k for k in range(steps.bit_length()))}
-    bubbles: dict[int, np.ndarray] = {}
-    for number, block in skeleton.blocks.items() if basis.enrich else ():
-        bubbles[number] = _orthonormal(block.Y, block.factor.inverse_pivots())
-    for _ in range(MOST_ROUNDS):
-        with model.timers("coarse"):
-            coarse = CoarseEvolution(data, model.space, bubbles)
-            states = enumerate(progress(coarse.states(), "time steps", steps))
-            kept = [(step, *pair) for step, pair in states if step + 1 in checked]
-        with model.timers("estimate"):
-            worst, error, peak = None, -1.0, 0.0
-            for arguments in kept:
-                check = _check(coarse, *arguments)
-                peak = max(peak, check.energy)
-                check.energy = max(check.energy, 1e-4 * peak)  # u may decay to nothing.
-                here = with_margin(check.squared, check.energy)
-                if here > error:
-                    worst, error = check, here
-        log.debug("%d unknowns: error %.3g %%", coarse.size, 100 * error)
-        if worst is None or not basis.enrich or error <= basis.tolerance:
-            return coarse, error
-        coarse.system.close()
-        allowed = basis.tolerance**2 * worst.energy / 2
-        model.multiscale.enrich(worst.residual.trace * skeleton.free, allowed)
-        for number, y in worst.residual.interior.items():
-            weights = skeleton.blocks[number].factor.inverse_pivots()
-            if weights @ y**2 > allowed / (2 * (model.grid.owner >= 0).sum()):
-                bubbles[number] = _orthonormal(np.column_stack([bubbles[number], y]), weights)
-    raise stalled(error, basis.tolerance)
-
-
-def _orthonormal(Y: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """Independent interiors of unit energy that span the columns of Y."""
-    root = np.sqrt(abs(weights))[:, None]
-    scaled = Y * root
-    U, sigma, _ = np.linalg.svd(scaled / (np.linalg.norm(scaled, axis=0) + 1e-300), False)
-    return U[:, sigma > 1e-8] / np.where(root > 0, root, np.inf)

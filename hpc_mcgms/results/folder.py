@@ -1,5 +1,6 @@
 """The output folder: files appear whole or not at all, and summary.json comes last."""
 
+import errno
 import json
 import os
 import platform
@@ -95,9 +96,8 @@ def writing(path: Path) -> Iterator[None]:
         if not isinstance(error, OSError):
             raise
         cause = os.strerror(error.errno) if error.errno else str(error)
-        raise OutputError(
-            f"Cannot write {path}: {cause}. Free some space, or choose another folder with -o."
-        ) from error
+        remedy = "Create its folder" if error.errno == errno.ENOENT else "Free some space"
+        raise OutputError(f"Cannot write {path}: {cause}. {remedy}, or choose another.") from error
 
 
 def commit(path: Path) -> None:

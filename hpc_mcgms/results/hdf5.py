@@ -106,7 +106,7 @@ def reading(comm: MPI.Comm, path: Path, what: str, version: int = 1) -> Iterator
 
     with collective(comm), explained():
         if not path.is_file():
-            raise InputError(f"The {what} {path} does not exist. Check the path.")
+            raise InputError(f"The {what} {path} does not exist, or is a folder. Check the path.")
         file = h5py.File(path, "r", locking=False)
         if file.attrs["format_version"] > version:
             raise InputError(

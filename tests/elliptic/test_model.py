@@ -91,7 +91,7 @@ def test_basis_and_query_commands(mcgms, tmp_path):
     )
     mcgms(*query, "--basis", "new/basis.h5", ranks=3, cwd=tmp_path)
     answers = json.loads((tmp_path / "answers/summary.json").read_text())["queries"]
-    assert [a["name"] for a in answers] == ["well", "1"]
+    assert [a["name"] for a in answers] == ["well", "query 1"]
     assert all(0 < a["estimated_error"] < 2 for a in answers)
     with h5py.File(tmp_path / "answers/upscaled.h5") as file:
         exact = run(

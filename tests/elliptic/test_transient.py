@@ -43,3 +43,14 @@ def test_approaches_the_steady_state(basis):
     steady = run(case)
     assert late.summary["fine_energy"] == pytest.approx(steady.summary["fine_energy"], rel=1e-8)
     np.testing.assert_allclose(late.solution.u, steady.solution.u, atol=1e-8 if basis else 0.02)
+
+
+@pytest.mark.parametrize("end", [1e-9, 1e-4, 1e-2, 1e3])
+def test_any_time_scale(end):
+    """From steps in which nothing diffuses across a cell, to a drained box; in SI units."""
+    well = {"points": [{"at": [0.4, 0.55], "rate": -1e-9}]}
+    case = box(np.full((48, 48), 1e-15), [4, 4], source=well, boundary={}, storage={"value": 1e-13})
+    case |= {"initial": {"value": 2e7}, "time": {"end": 100 * end, "steps": 5}}
+    summary = run(case).summary
+    assert summary["errors"]["energy"] <= 2
+    assert summary["coarse_dofs"] < 0.1 * summary["fine_dofs"]

@@ -42,8 +42,9 @@ def report(
     found.averages += problems.offset
 
     averages = found.averages.T.reshape(solution.upscaled.shape)
+    level = solution.dirichlet.offset  # A background pressure must not hide the differences.
     compared = {"galerkin": solution.upscaled}
-    difference = _gaps(averages, solution.upscaled)
+    difference = _gaps(averages, solution.upscaled, level)
     figures = {"layers": layers, "dofs": found.dofs, "difference": difference}
     if difference["all"] > LARGE_DIFFERENCE:
         log.warning(
@@ -53,7 +54,7 @@ def report(
         )
     if fine is not None:
         compared["fine"] = model.averages(fine)
-        figures["errors"] = _gaps(averages, compared["fine"])
+        figures["errors"] = _gaps(averages, compared["fine"], level)
     if output is not None:
         from hpc_mcgms.elliptic.macroscopic import files
 
@@ -66,10 +67,12 @@ def report(
     return figures
 
 
-def _gaps(averages: np.ndarray, reference: np.ndarray) -> dict[str, Any]:
+def _gaps(averages: np.ndarray, reference: np.ndarray, level: float) -> dict[str, Any]:
     """The relative distance of two sets of block averages in percent, in all and by continuum."""
     axes = tuple(range(1, reference.ndim))
-    squares = np.array([np.nansum(a**2, axis=axes) for a in (averages - reference, reference)])
+    squares = np.array(
+        [np.nansum(a**2, axis=axes) for a in (averages - reference, reference - level)]
+    )
     gaps, sizes = np.column_stack([squares.sum(axis=1), squares])
     overall, *each = (100 * np.sqrt(gaps / np.where(sizes > 0, sizes, np.inf))).tolist()
     return {"all": overall, "upscaled": each}
