@@ -14,6 +14,12 @@ from hpc_mcgms.twophase.multiscale.condensation import Condensation, join, spans
 _SOLVER = CHOLESKY | {f"mat_mumps_icntl_{k}": v for k, v in {6: 0, 8: 7, 12: 1, 14: 200}.items()}
 """MUMPS orders by the pattern alone, and scales anew each time, so a resumed run repeats it."""
 
+_REDUNDANT = {"ksp_type": "preonly", "pc_type": "redundant"} | {
+    f"redundant_{key}": value for key, value in _SOLVER.items()
+}
+SMALL = 5000
+"""Up to this many unknowns, each rank factors its own copy sooner than all would together."""
+
 
 class CoarseSpace:
     """The basis, piece by piece. A coarse vector holds this rank's groups in turn.
@@ -179,4 +185,5 @@ class CoarseSystem:
         self._ksp = PETSc.KSP().create(comm)
         self._objects = [A, self._x, self._b, self._mine, wanted, self._scatter, self._ksp]
         self._ksp.setOperators(A)
-        configure(self._ksp, "coarse_", _SOLVER)
+        is_small = comm.size > 1 and self.size <= SMALL
+        configure(self._ksp, "coarse_", _REDUNDANT if is_small else _SOLVER)
