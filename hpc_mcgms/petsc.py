@@ -1,5 +1,6 @@
 """PETSc, imported in the order that its wheel needs, and solves that check their convergence."""
 
+import atexit
 import re
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
@@ -37,9 +38,9 @@ def configure(solver: Any, prefix: str, defaults: Mapping[str, object]) -> None:
     """Give a solver its options prefix and defaults. Options that the user has set win."""
     # PETSc reads some options at the first solve, so defaults stay until the prefix's next use.
     options = PETSc.Options(prefix)
-    for key, text in _defaults.pop(prefix, {}).items():
-        if options.getString(key, "") == text:
-            options.delValue(key)
+    if prefix not in _defaults:  # Or PETSc would end by warning of those that a user overruled.
+        atexit.register(_withdraw_defaults, prefix)
+    _withdraw_defaults(prefix)
     _defaults[prefix] = {k: str(value) for k, value in defaults.items() if not options.hasName(k)}
     for key, text in _defaults[prefix].items():
         options.setValue(key, text)
@@ -48,6 +49,13 @@ def configure(solver: Any, prefix: str, defaults: Mapping[str, object]) -> None:
         solver.setFromOptions()
     except PETSc.Error as error:
         raise InputError(f"PETSc refused a -{prefix} option: {_cause(error)}.") from error
+
+
+def _withdraw_defaults(prefix: str) -> None:
+    options = PETSc.Options(prefix)
+    for key, text in _defaults.get(prefix, {}).items():
+        if options.getString(key, "") == text:
+            options.delValue(key)
 
 
 def _cause(error: Exception) -> str:

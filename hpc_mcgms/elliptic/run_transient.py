@@ -49,7 +49,7 @@ def run_transient(
         series = FieldWriter(folder / "solution.xdmf", mesh) if model.case.output.fields else None
     observe, times = coarse.observer(), data.times[data.outputs]
     history, upscaled, u = [], [], data.initial
-    states = chain([coarse.start], (state for state, _ in coarse.states()))
+    states = chain([coarse.start], (last.state for _, last in coarse.states()))
     for level, state in enumerate(progress(states, "time levels", time.steps + 1)):
         history.append([data.times[level], *observe(state)])
         if level in data.outputs:
@@ -95,5 +95,7 @@ def _reference(
         def stage(step: int, z: np.ndarray) -> np.ndarray:
             return solve(data.load(step) + data.weight * data.mass(z), data.values)
 
-        [(fine, _)] = deque(progress(march(stage, data.initial, steps), "fine steps", steps), 1)
+        [(_, (fine, _))] = deque(
+            progress(march(stage, data.initial, steps), "fine steps", steps), 1
+        )
     return fine, problem.compare(u, upscaled, fine)

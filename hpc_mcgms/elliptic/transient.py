@@ -1,6 +1,7 @@
 """storage du/dt - div(κ ∇u) = f, stepped on a coarse space."""
 
 from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,18 +17,23 @@ GAMMA = 1 - np.sqrt(0.5)
 """Of the two-stage SDIRK scheme: second order, L-stable, and with one matrix for both stages."""
 
 
-def march(
-    stage: Callable[[int, np.ndarray], np.ndarray], start: np.ndarray, steps: int
-) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """Yield each step's state, and the history z for which du/dt = (u - z) / (γ Δt).
+class Stage(NamedTuple):
+    """A solution u of (A + M / (γ Δt)) u = f + M z / (γ Δt), and its history z."""
 
-    ``stage(step, z)`` solves (A + M / (γ Δt)) u = f + M z / (γ Δt).
-    """
+    state: np.ndarray
+    history: np.ndarray
+
+
+def march(
+    solve: Callable[[int, np.ndarray], np.ndarray], start: np.ndarray, steps: int
+) -> Iterator[tuple[Stage, Stage]]:
+    """Yield each step's stages, which ``solve(step, z)`` gives. The second is the new state."""
     state = start
     for step in range(steps):
-        history = state + (1 - GAMMA) / GAMMA * (stage(step, state) - state)
-        state = stage(step, history)
-        yield state, history
+        first = Stage(solve(step, state), state)
+        history = state + (1 - GAMMA) / GAMMA * (first.state - state)
+        state = solve(step, history)
+        yield first, Stage(state, history)
 
 
 class Evolution:
@@ -98,6 +104,8 @@ class CoarseEvolution:
         multiscale, skeleton = model.multiscale, model.multiscale.skeleton
         space, dirichlet = multiscale.space(name), loads.condense_dirichlet(skeleton, data.values)
         self.lifting = multiscale.lift(name, dirichlet).downscale() + dirichlet.offset
+        if model.medium.floating:  # A background pressure would cost digits.
+            self.lifting += loads.middle(model.comm, data.initial)
         self.functions, self._masses, matrices, groups = {}, [], [], []
         counts = np.zeros(len(model.grid.owner), np.int32)
         for number, block in skeleton.blocks.items():
@@ -143,7 +151,7 @@ class CoarseEvolution:
             rest[block.vertices] = 0
         return load
 
-    def states(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    def states(self) -> Iterator[tuple[Stage, Stage]]:
         """``march``, in the coarse space."""
 
         def stage(step: int, z: np.ndarray) -> np.ndarray:

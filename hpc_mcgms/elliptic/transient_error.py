@@ -3,7 +3,8 @@
 The enriched space is built for A + M / T, where T is the end time, so that it is right whether
 diffusion crosses a cell or the domain by then. It gets a few functions inside each block as well,
 which carry the exchange between continua. A step's error is (A + M / T)⁻¹ of its residual. That is
-checked at the output times and at the steps 1, 2, 4, ...; enrichment follows the worst of them.
+checked at the output times, at the steps 1, 2, 4, ... and where a well's rate changes; enrichment
+follows the worst of them.
 """
 
 from dataclasses import dataclass, replace
@@ -41,6 +42,8 @@ def _check(coarse: CoarseEvolution, step: int, state: np.ndarray, history: np.nd
     level = u - amount / capacity  # Without its mean, so that a(u, u) suffers no cancellation.
     Au = data.stiffness(level)
     rest = data.load(step) - Au - data.weight * data.mass(u - coarse.downscale(history))
+    if model.medium.floating and not data.shift:  # A alone is singular.
+        rest -= data.capacity * comm.allreduce(rest.sum()) / capacity
 
     residual, zero = loads.condense_vector(multiscale.skeleton, rest), multiscale.skeleton.zeros()
     space, enriched = multiscale.space(model.space), multiscale.space("enriched")
@@ -60,7 +63,12 @@ def evolve(data: Evolution) -> tuple[CoarseEvolution, float]:
     """A coarse system within the case's tolerance, and its largest estimated error. Collective."""
     model, steps = data.model, len(data.rates)
     basis, skeleton = model.case.basis, model.multiscale.skeleton
-    checked = {*data.outputs.tolist(), *(2**k for k in range(steps.bit_length()))}
+    sudden = {0, *(1 + np.flatnonzero(np.diff(data.rates, axis=0).any(axis=1))).tolist()}
+    checked = {
+        *(step + 1 for step in sudden),
+        *data.outputs.tolist(),
+        *(2**k for k in range(steps.bit_length())),
+    }
     bubbles: dict[int, np.ndarray] = {}
     if basis.enrich:  # With the response to the storage, the space holds constants: mass is kept.
         for number, y in loads.condense_vector(skeleton, data.capacity).interior.items():
@@ -69,15 +77,17 @@ def evolve(data: Evolution) -> tuple[CoarseEvolution, float]:
         with model.timers("coarse"):
             coarse = CoarseEvolution(data, model.space, bubbles)
             states = enumerate(progress(coarse.states(), "trying time steps", steps))
-            kept = [(step, *pair) for step, pair in states if step + 1 in checked]
+            kept = [(step, stages) for step, stages in states if step + 1 in checked]
         with model.timers("estimate"):
             worst, error, peak = None, 0.0, np.zeros(2)
-            for arguments in kept:
-                check = _check(coarse, *arguments)
-                peak = np.maximum(peak, check.sizes)
-                sizes = np.maximum(check.sizes, 1e-4 * peak)  # u may decay to nothing.
-                if (here := max(map(with_margin, check.squares, sizes))) > error:
-                    worst, error = check, here
+            for step, stages in kept:
+                # After a sudden change, the first stage's error can dwarf what is left of u.
+                checks = [_check(coarse, step, *stage) for stage in stages[step not in sudden :]]
+                peak = np.maximum(peak, checks[-1].sizes)
+                sizes = np.maximum(checks[-1].sizes, 1e-6 * peak)  # u may decay to nothing.
+                for check in checks:
+                    if (here := max(map(with_margin, check.squares, sizes))) > error:
+                        worst, error = check, here
         log.debug("%d unknowns: error %.3g %%", coarse.size, 100 * error)
         if worst is None or not basis.enrich or error <= basis.tolerance:
             return coarse, min(error, 1.0)
