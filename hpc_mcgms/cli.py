@@ -96,12 +96,6 @@ def _dispatch(argv: list[str], comm: Any) -> None:
     with redirect_stdout(sys.stdout if comm.rank == 0 else io.StringIO()):
         arguments = parser.parse_args(argv or ["--help"])
         arguments.execute(arguments, comm)
-    if petsc:
-        from hpc_mcgms.petsc import PETSc
-
-        for option in filter(_PETSC_OPTION.fullmatch, petsc):
-            if not PETSc.Options().used(option) and option not in ("-log_view", "-options_left"):
-                logging.getLogger("hpc_mcgms").warning("No solver used the option %s.", option)
 
 
 def _split_petsc_options(argv: list[str]) -> tuple[list[str], list[str]]:

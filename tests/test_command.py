@@ -36,7 +36,7 @@ def test_results_describe_themselves(mcgms, case):
     done = mcgms(
         "run", case, "-o", out, "--set", "output.reference=true", "-fine_ksp_typo", ranks=2
     )
-    assert "No solver used the option -fine_ksp_typo" in done.stderr
+    assert done.stdout.count("Option left") == done.stdout.count("-fine_ksp_typo") == 1
     summary = json.loads((out / "summary.json").read_text())
     assert (summary["format_version"], summary["ranks"], summary["fine_dofs"]) == (1, 2, 17 * 33)
     assert summary["peak_memory_mb"] > 0
