@@ -8,6 +8,7 @@ from mpi4py import MPI
 from pydantic import BaseModel
 
 from hpc_mcgms.case import load_case
+from hpc_mcgms.mesh.load import users_mesh
 from hpc_mcgms.results.folder import Result
 
 
@@ -36,10 +37,7 @@ def run(
     """
     checked: Any = case if isinstance(case, BaseModel) else load_case(case, comm)
     folder = None if output is None else Path(output)
-    if mesh is not None:
-        from hpc_mcgms.mesh.fenics import from_dolfinx
-
-        mesh = from_dolfinx(mesh, cell_tags, facet_tags)
+    mesh = users_mesh(mesh, cell_tags, facet_tags)
     if checked.problem == "two-phase":
         from hpc_mcgms.twophase.run import run_two_phase
 

@@ -10,6 +10,7 @@ import numpy as np
 from mpi4py import MPI
 
 from hpc_mcgms.errors import InputError, McgmsError, SolverError
+from hpc_mcgms.ragged import join
 
 with suppress(ModuleNotFoundError):  # Absent where the site brings its own DOLFINx.
     import dolfinx_solver  # noqa: F401
@@ -22,7 +23,7 @@ except ModuleNotFoundError as error:
         "installs it; elsewhere install DOLFINx 0.11 first (see docs/clusters.md)."
     ) from error
 
-__all__ = ["CHOLESKY", "PETSc", "assemble", "checked_solve", "configure"]
+__all__ = ["CHOLESKY", "PETSc", "allocate", "assemble", "checked_solve", "configure"]
 
 CHOLESKY: dict[str, object] = {
     "ksp_type": "preonly",
@@ -62,22 +63,29 @@ def _cause(error: Exception) -> str:
     return re.sub(r"^\[\d+\] ", "", str(error).strip().splitlines()[-1]).rstrip(".")
 
 
+def allocate(comm: MPI.Comm, owned: int, dofs: Sequence[np.ndarray]) -> Any:
+    """A distributed symmetric matrix for a sum of dense ones on global unknowns. Collective.
+
+    This rank owns ``owned`` rows. Negative unknowns are left out. ``setValuesCOO`` takes the dense
+    matrices end to end.
+    """
+    A = PETSc.Mat().createAIJ(((owned, None), (owned, None)), comm=comm)
+    unknowns = [d.astype(PETSc.IntType) for d in dofs]
+    A.setPreallocationCOO(
+        join((d.repeat(len(d)) for d in unknowns), PETSc.IntType),
+        join((np.tile(d, len(d)) for d in unknowns), PETSc.IntType),
+    )
+    A.setOption(PETSc.Mat.Option.SYMMETRIC, True)
+    A.setOption(PETSc.Mat.Option.SYMMETRY_ETERNAL, True)
+    return A
+
+
 def assemble(
     comm: MPI.Comm, owned: int, dofs: Sequence[np.ndarray], matrices: Sequence[np.ndarray]
 ) -> Any:
-    """The distributed sum of dense symmetric matrices on global unknowns. Collective.
-
-    This rank owns ``owned`` rows. Negative unknowns are left out.
-    """
-    A = PETSc.Mat().createAIJ(((owned, None), (owned, None)), comm=comm)
-    unknowns = [np.zeros(0, PETSc.IntType), *(d.astype(PETSc.IntType) for d in dofs)]
-    A.setPreallocationCOO(
-        np.concatenate([d.repeat(len(d)) for d in unknowns]),
-        np.concatenate([np.tile(d, len(d)) for d in unknowns]),
-    )
-    A.setValuesCOO(np.concatenate([np.zeros(0), *(matrix.ravel() for matrix in matrices)]))
-    A.setOption(PETSc.Mat.Option.SYMMETRIC, True)
-    A.setOption(PETSc.Mat.Option.SYMMETRY_ETERNAL, True)
+    """The same, with its values. Collective."""
+    A = allocate(comm, owned, dofs)
+    A.setValuesCOO(join(matrix.ravel() for matrix in matrices))
     return A
 
 

@@ -15,7 +15,7 @@ from hpc_mcgms.elliptic.model import EllipticModel
 from hpc_mcgms.elliptic.preconditioner import Preconditioner
 from hpc_mcgms.elliptic.solution import Solution
 from hpc_mcgms.errors import InputError
-from hpc_mcgms.mesh.load import load_kappa
+from hpc_mcgms.mesh.load import load_kappa, users_mesh
 
 
 class Model:
@@ -45,10 +45,7 @@ class Model:
             update: Where kappa differs from that of ``basis.file``, rebuild instead of refusing.
         """
         checked = case if isinstance(case, EllipticCase) else load_case(case, comm)
-        if mesh is not None:
-            from hpc_mcgms.mesh.fenics import from_dolfinx
-
-            mesh = from_dolfinx(mesh, cell_tags, facet_tags)
+        mesh = users_mesh(mesh, cell_tags, facet_tags)
         self._model = EllipticModel(checked, comm, mesh, general=True, update=update)
         self._model.multiscale.space(self._model.space)
 

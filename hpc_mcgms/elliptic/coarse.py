@@ -11,6 +11,7 @@ from hpc_mcgms.elliptic.basis import Piece
 from hpc_mcgms.elliptic.skeleton import Skeleton
 from hpc_mcgms.parallel import send_objects, sum_below
 from hpc_mcgms.petsc import CHOLESKY, PETSc, assemble, checked_solve, configure
+from hpc_mcgms.ragged import join
 
 # Coarse functions can be dependent, or nearly so. Each gets this multiple of its energy under the
 # diagonal of S added, which is just above the round-off in its row of the coarse matrix.
@@ -157,8 +158,8 @@ class CoarseSpace:
         """That map as a sparse matrix: where its rows start, their columns, and their values."""
         parts = [(row, self.columns[n]) for n, b in self.bases.items() for row in b.averages]
         starts = np.cumsum([0, *(len(row) for row, _ in parts)])[:-1]
-        columns = np.concatenate([np.zeros(0, int), *(columns for _, columns in parts)])
-        return starts, columns, np.concatenate([np.zeros(0), *(row for row, _ in parts)])
+        columns = join((columns for _, columns in parts), int)
+        return starts, columns, join(row for row, _ in parts)
 
     def close(self) -> None:
         """Free the PETSc objects. Collective."""
@@ -204,7 +205,7 @@ class CoarseSystem:
         self, comm: MPI.Comm, owned: int, dofs: Sequence[np.ndarray], matrices: Sequence[np.ndarray]
     ) -> None:
         """Assemble. Ranks own consecutive ranges of the global unknowns ``dofs``."""
-        start, flat = sum_below(comm, owned), np.concatenate([np.zeros(0, np.int64), *dofs])
+        start, flat = sum_below(comm, owned), join(dofs, int)
         foreign = (flat < start) | (flat >= start + owned)
         ghosts = np.unique(flat[foreign])
         local = np.where(foreign, owned + np.searchsorted(ghosts, flat), flat - start)

@@ -11,6 +11,7 @@ from hpc_mcgms.local.frontal import ELIMINATE, FIX, KEEP, Factor, Plan
 from hpc_mcgms.mesh.blocks import CoarseGrid
 from hpc_mcgms.mesh.mesh import Mesh
 from hpc_mcgms.parallel import collective
+from hpc_mcgms.ragged import join
 
 LARGEST_TRACE = 12_000
 
@@ -66,7 +67,7 @@ class Condenser:
         # The range of blocks that touch each vertex, along each axis.
         low = np.full((mesh.dim, len(mesh.points)), np.iinfo(np.int32).max, np.int32)
         high, sharing = np.zeros_like(low), np.zeros(len(mesh.points), np.int8)
-        vertices = np.concatenate([np.zeros(0, np.int64), *(part[1] for part in parts)])
+        vertices = join((part[1] for part in parts), int)
         np.add.at(sharing, vertices, np.int8(1))
         for axis, position in enumerate(grid.index(numbers).T.astype(np.int32)):
             repeated = np.repeat(position, [len(part[1]) for part in parts])

@@ -19,6 +19,7 @@ from hpc_mcgms.elliptic.solution import Solution
 from hpc_mcgms.errors import InputError, SolverError
 from hpc_mcgms.mesh.mesh import Mesh
 from hpc_mcgms.parallel import Timers, log
+from hpc_mcgms.ragged import join
 
 MOST_ROUNDS = 60
 
@@ -170,7 +171,7 @@ class EllipticModel:
     def _relabel(self, changed: np.ndarray) -> None:
         self.rebuilt = int(changed.sum())
         cells = [b.cells for number, b in self.medium.condenser.blocks.items() if changed[number]]
-        self.continua.relabel(self.mesh, np.concatenate([np.zeros(0, int), *cells]))
+        self.continua.relabel(self.mesh, join(cells, int))
 
     def save(self, path: Path) -> None:
         """Write the basis."""

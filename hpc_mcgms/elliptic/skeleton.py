@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 from functools import cached_property
-from itertools import accumulate, product
+from itertools import product
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from hpc_mcgms.local.condensed import Condensed
 from hpc_mcgms.local.patch import Patch, Pattern
 from hpc_mcgms.mesh.blocks import CoarseGrid
 from hpc_mcgms.parallel import SharedIndex, progress, send_objects
+from hpc_mcgms.ragged import join, spans
 
 
 def blocks_around(grid: CoarseGrid, positions: np.ndarray, below: int, above: int) -> np.ndarray:
@@ -58,7 +59,7 @@ class Skeleton:
         self._patterns: dict[bytes, Pattern] = {}
         self._patches: dict[tuple[int, ...], Patch] = {}
         self.condense(self.blocks)
-        ids = np.concatenate([np.zeros(0, np.int64), *(c.ids for c in self.condensed.values())])
+        ids = join((c.ids for c in self.condensed.values()), int)
         self.ids, first, rows = np.unique(ids, return_index=True, return_inverse=True)
         ends = np.cumsum([len(c.ids) for c in self.condensed.values()], dtype=int)
         self.index = dict(zip(self.condensed, np.split(rows, ends), strict=False))
@@ -87,13 +88,11 @@ class Skeleton:
 
         own = [block.condensed for block in self.blocks.values()]
         counts = [len(block.continua) for block in own]
-        self.constraints, stops = sum(counts), list(accumulate(counts))
-        self.places = {
-            n: slice(e - c, e) for n, c, e in zip(self.blocks, counts, stops, strict=True)
-        }
+        self.constraints = sum(counts)
+        self.places = spans(dict(zip(self.blocks, counts, strict=True)))
         self.block_of_place = np.repeat(np.array(list(self.blocks), int), counts)
-        self.continuum_of_place = np.concatenate([np.zeros(0, int), *(b.continua for b in own)])
-        self.volumes = np.concatenate([np.zeros(0), *(block.volumes for block in own)])
+        self.continuum_of_place = join((b.continua for b in own), int)
+        self.volumes = join(block.volumes for block in own)
 
     def around(self, nodes: np.ndarray, layers: int = 0) -> np.ndarray:
         """(nodes, w) the blocks of neighbourhoods with some layers more; -1 where there is none."""
@@ -141,7 +140,7 @@ class Holders:
     def __init__(self, size: int, rows: dict[int, np.ndarray]) -> None:
         """Take the vectors' size, and each set by its key."""
         self._keys = np.array(list(rows), int)
-        flat = np.concatenate([np.zeros(0, np.int64), *rows.values()])
+        flat = join(rows.values(), int)
         sets = np.repeat(np.arange(len(rows)), [len(part) for part in rows.values()])
         order = np.argsort(flat, kind="stable")
         flat, sets = flat[order], sets[order]

@@ -14,7 +14,7 @@ from hpc_mcgms.continua.identify import identify
 from hpc_mcgms.elliptic.permeameter import Permeameter
 from hpc_mcgms.errors import InputError
 from hpc_mcgms.mesh.blocks import CoarseGrid
-from hpc_mcgms.mesh.load import load_medium
+from hpc_mcgms.mesh.load import load_medium, users_mesh
 from hpc_mcgms.parallel import Timers
 from hpc_mcgms.results import hdf5
 from hpc_mcgms.results.folder import (
@@ -58,10 +58,7 @@ def upscale(
     if folder is not None:
         prepare(comm, folder, reuse=overwrite)
     with timers("mesh"):
-        if mesh is not None:
-            from hpc_mcgms.mesh.fenics import from_dolfinx
-
-            mesh = from_dolfinx(mesh, cell_tags, None)
+        mesh = users_mesh(mesh, cell_tags)
         mesh, grid = load_medium(
             checked.mesh, checked.coefficient, checked.coarse.blocks, comm, mesh
         )

@@ -12,6 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from hpc_mcgms import _core
+from hpc_mcgms.ragged import join
 
 ELIMINATE, MULTIPLIER, KEEP, FIX = np.arange(4, dtype=np.int8)
 """The roles of unknowns. A multiplier, such as a pressure, is eliminated after the unknowns that
@@ -45,7 +46,7 @@ class Plan:
         else:
             starts, flat = (
                 np.cumsum([0, *map(len, dofs)]),
-                np.concatenate([np.zeros(0, int), *dofs]),
+                join(dofs, int),
             )
         self._core = _core.Dissection(
             starts, flat.astype(np.int32), np.array(centres, float, order="C"), role.astype(np.int8)

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from mpi4py import MPI
@@ -64,6 +65,15 @@ def load_medium(
             mesh = partition(_without_inactive(mesh, field), grid)
     mesh.cell_data["kappa"] = _kappa(coefficient, mesh, field)
     return mesh, grid
+
+
+def users_mesh(domain: Any, cell_tags: Any = None, facet_tags: Any = None) -> Mesh | None:
+    """The DOLFINx mesh that a caller gave, if any, with its tags as groups. Collective."""
+    if domain is None:
+        return None
+    from hpc_mcgms.mesh.fenics import from_dolfinx
+
+    return from_dolfinx(domain, cell_tags, facet_tags)
 
 
 def load_kappa(coefficient: CellValues, mesh: Mesh) -> np.ndarray:

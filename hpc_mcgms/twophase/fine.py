@@ -13,7 +13,7 @@ from hpc_mcgms.errors import SolverError
 from hpc_mcgms.local.frontal import ELIMINATE, FIX, KEEP, MULTIPLIER, Plan
 from hpc_mcgms.mesh.connectivity import pieces
 from hpc_mcgms.parallel import SharedIndex
-from hpc_mcgms.petsc import CHOLESKY, PETSc, checked_solve, configure
+from hpc_mcgms.petsc import CHOLESKY, PETSc, allocate, checked_solve, configure
 from hpc_mcgms.twophase.stokes import Flow, Stokes
 
 TOLERANCE = 1e-7
@@ -109,13 +109,8 @@ class _Interface:
     """The sum of the ranks' Schur complements, and its solver."""
 
     def __init__(self, comm: MPI.Comm, ids: np.ndarray) -> None:
-        shared = SharedIndex(comm, ids)
-        self._rows = shared.numbering().astype(PETSc.IntType)
-        self._shared, size = shared, (int(shared.owned.sum()), PETSc.DECIDE)
-        self._A = PETSc.Mat().createAIJ((size, size), comm=comm)
-        self._A.setPreallocationCOO(self._rows.repeat(len(ids)), np.tile(self._rows, len(ids)))
-        self._A.setOption(PETSc.Mat.Option.SYMMETRIC, True)
-        self._A.setOption(PETSc.Mat.Option.SYMMETRY_ETERNAL, True)
+        self._shared = shared = SharedIndex(comm, ids)
+        self._A = allocate(comm, int(shared.owned.sum()), [shared.numbering()])
         self._x, self._b = self._A.createVecs()
         self._ksp: Any = PETSc.KSP().create(comm)
         self._ksp.setOperators(self._A)

@@ -73,7 +73,7 @@ class CellProblems:
 
     def __init__(self, model: EllipticModel, layers: int) -> None:
         mesh, grid = model.mesh, model.grid
-        self._layers, self._solver = layers, model.case.basis.solver
+        self._solver = model.case.basis.solver
         # M needs the outer boundary in the traces, whatever condition holds there.
         kept = model.medium.dirichlet | mesh.on_sides(*SIDES[mesh.dim])
         self._skeleton = skeleton = Skeleton(Condenser(model.forms, grid, kept), max(layers - 1, 0))

@@ -20,6 +20,7 @@ from hpc_mcgms.elliptic.macroscopic.coefficients import Coefficients
 from hpc_mcgms.elliptic.model import EllipticModel
 from hpc_mcgms.mesh.blocks import CoarseGrid
 from hpc_mcgms.mesh.mesh import SIDES
+from hpc_mcgms.ragged import join
 
 
 @cache
@@ -101,7 +102,7 @@ def solve(
     count, fixed = dirichlet.shape[1], ~np.isnan(dirichlet).ravel()
     groups = [(grid.corners(b.number)[:, None] * count + b.continua).ravel() for b in blocks]
     owner = np.full(dirichlet.size, -1, np.int32)
-    owner[np.concatenate([np.zeros(0, int), *groups])] = comm.rank
+    owner[join(groups, int)] = comm.rank
     comm.Allreduce(MPI.IN_PLACE, owner, op=MPI.MAX)
     U, matrices, vectors = np.nan_to_num(dirichlet).ravel(), [], []
     for block, group in zip(blocks, groups, strict=True):

@@ -7,9 +7,10 @@ import numpy as np
 from mpi4py import MPI
 
 from hpc_mcgms.parallel import SharedIndex, sum_below
-from hpc_mcgms.petsc import CHOLESKY, PETSc, checked_solve, configure
+from hpc_mcgms.petsc import CHOLESKY, PETSc, allocate, checked_solve, configure
+from hpc_mcgms.ragged import join, spans
 from hpc_mcgms.twophase.multiscale.basis import Basis
-from hpc_mcgms.twophase.multiscale.condensation import Condensation, join, spans
+from hpc_mcgms.twophase.multiscale.condensation import Condensation
 
 _SOLVER = CHOLESKY | {f"mat_mumps_icntl_{k}": v for k, v in {6: 0, 8: 7, 12: 1, 14: 200}.items()}
 """MUMPS orders by the pattern alone, and scales anew each time, so a resumed run repeats it."""
@@ -171,13 +172,7 @@ class CoarseSystem:
         if not self.size:
             return
         dofs = [number[columns] for columns in space.columns.values()]
-        self._A = A = PETSc.Mat().createAIJ(((count, None), (count, None)), comm=comm)
-        A.setPreallocationCOO(
-            join([d.repeat(len(d)) for d in dofs], PETSc.IntType),
-            join([np.tile(d, len(d)) for d in dofs], PETSc.IntType),
-        )
-        A.setOption(PETSc.Mat.Option.SYMMETRIC, True)
-        A.setOption(PETSc.Mat.Option.SYMMETRY_ETERNAL, True)
+        self._A = A = allocate(comm, count, dofs)
         self._x, self._b = A.createVecs()
         self._mine = PETSc.Vec().createSeq(int(self._free.sum()), comm=MPI.COMM_SELF)
         wanted = PETSc.IS().createGeneral(number[self._free], comm=MPI.COMM_SELF)

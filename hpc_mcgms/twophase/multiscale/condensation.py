@@ -9,12 +9,12 @@ any trace has an extension, of uniform divergence, and the Schur complement is p
 """
 
 from collections.abc import Iterable
-from itertools import pairwise
 
 import numpy as np
 from scipy.linalg.blas import dsymv
 
 from hpc_mcgms.local.frontal import ELIMINATE, FIX, KEEP, MULTIPLIER, Plan
+from hpc_mcgms.ragged import join, spans
 from hpc_mcgms.twophase.multiscale.skeleton import Piece, Skeleton
 from hpc_mcgms.twophase.stokes import FACET_NODES, Flow
 
@@ -162,14 +162,3 @@ class Condensation:
         for k, piece in self.pieces.items():
             piece.fill(traces[self.spans[k]], self._fields[self._parts[k]])
         return Flow(self._fields.take(self._velocity), self._fields.take(self._pressure))
-
-
-def join(arrays: list[np.ndarray], dtype: type = float) -> np.ndarray:
-    """Concatenate vectors, of which a rank without pieces has none."""
-    return np.concatenate([np.zeros(0, dtype), *arrays])
-
-
-def spans(sizes: dict[int, int]) -> dict[int, slice]:
-    """Consecutive slices of these sizes."""
-    ends = pairwise(np.cumsum([0, *sizes.values()]).tolist())
-    return {k: slice(*pair) for k, pair in zip(sizes, ends, strict=True)}
