@@ -98,7 +98,7 @@ class Simulation:
             2 * np.diff(grid.lines[0])[0] if length is None else length,
             case.ganglia.weight,
         )
-        self.named = window.take(rows.get("ganglion", np.zeros(len(stokes.area), np.int64)))
+        self._known = window.take(rows.get("ganglion", np.zeros(len(stokes.area), np.int64)))
         self._solver: Any = None
         self._prepare(rows)
         self.gauge = Gauge(stokes, conditions_of(case), self.single)
@@ -132,8 +132,11 @@ class Simulation:
         with self.timers("ganglia"):
             phase = self.window.take(self.phase)
             found = self.ganglia = self._detector.detect(~phase)
-            self.names, self.clock.names = follow(self.comm, found, self.named, self.clock.names)
+            self.names, self.clock.names = follow(self.comm, found, self._known, self.clock.names)
             self.named = np.append(self.names, 0)[found.index]
+            # Cells keep the name of a ganglion that has rejoined phase 1, in case it parts again.
+            resting = (found.index < 0) & ~phase & ~np.isin(self._known, self.names)
+            self._known = np.where(resting, self._known, self.named)
             self.continuum = np.where(found.index < 0, phase, 2 + found.index)
         self.flow = self._flow()
 
@@ -166,7 +169,7 @@ class Simulation:
         """The state by cell of the whole domain, as it is before ``solve``. Collective."""
         return {
             "concentration": self.concentration,
-            "ganglion": self.window.give(self.named),
+            "ganglion": self.window.give(self._known),
             "particles": self.particles.slots,
             "particle_counts": self.particles.counts,
             "single_velocity": self.single.velocity,
@@ -248,7 +251,7 @@ class Replay(Simulation):
 
     def rows(self) -> Rows:
         """The state by cell that the stored run does not hold. Collective."""
-        return {"concentration": self.concentration, "ganglion": self.window.give(self.named)}
+        return {"concentration": self.concentration, "ganglion": self.window.give(self._known)}
 
     def _prepare(self, rows: Rows) -> None:
         folder = self.case.run.fine_run

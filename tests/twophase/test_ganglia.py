@@ -3,8 +3,13 @@
 import numpy as np
 import pytest
 from mpi4py import MPI
+from twophase_cases import flood
 
+from hpc_mcgms import load_case
 from hpc_mcgms.continua.ganglia import Ganglia, follow
+from hpc_mcgms.parallel import Timers
+from hpc_mcgms.twophase.run import prepare_flow
+from hpc_mcgms.twophase.simulation import Clock, Simulation
 
 LITERAL = """
 from collections import deque
@@ -100,3 +105,15 @@ def test_a_ganglion_keeps_its_name_as_others_split_merge_and_appear():
     assert named([0, -1, 1, 1], [2, 2, 2, 2], 2) == ([3, 2], 3)
     assert named([0, 0, 0, 0], [1, 0, 2, 2], 2) == ([2], 2)
     assert named([-1, -1, -1, -1], [1, 0, 2, 2], 2) == ([], 2)
+
+
+def test_a_ganglion_that_rejoins_its_phase_for_a_step_gets_its_name_back():
+    case = load_case(flood(), MPI.COMM_SELF)
+    stokes, grid, c, _ = prepare_flow(case, MPI.COMM_SELF)
+    simulation = Simulation(case, stokes, grid, Timers(), Clock(), {"concentration": c})
+    x, names = stokes.mesh.centroids[:, 0], []
+    for left in (0.3, 0.0, 0.3):
+        simulation.concentration = np.where((left < x) & (x < 1.6), 0.0, 1.0)
+        simulation.solve()
+        names.append(simulation.names.tolist())
+    assert names == [[1], [], [1]]
