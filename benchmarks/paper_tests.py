@@ -107,7 +107,9 @@ def tests(folder: Path) -> dict[str, Table]:
                 label = f"{SHORT[rows[0]['of']]} – {SHORT[rows[0]['against']]}"
                 ours = [listed(row["percent"]) for row in rows]
                 tables[name].append([test.upper(), label, listed(quoted), *ours])
-    tables["bases"] = [["Basis", "Gradient terms", "Pressure", "Unknowns", "Velocity", "Pressure"]]
+    tables["bases"] = [
+        ["Basis", "Gradient terms", "Pressure", "Unknowns", "Velocity error", "Pressure error"]
+    ]
     variants = [(k, g, "single") for k in ("local", "oversampled", "global") for g in (True, False)]
     variants += [
         (k, True, p)
