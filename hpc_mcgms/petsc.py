@@ -102,6 +102,13 @@ def checked_solve(ksp: Any, b: Any, x: Any, what: str) -> None:
         message = f"The {what} failed: {_cause(error)}. Check the -{prefix} options."
         raise SolverError(message) from error
     reason = ksp.getConvergedReason()
+    if reason == PETSc.KSP.ConvergedReason.DIVERGED_PCSETUP_FAILED:
+        direct = ksp.pc.getType() in ("cholesky", "lu") and ksp.pc.getFactorSolverType() == "mumps"
+        code = f" with MUMPS error {ksp.pc.getFactorMatrix().getMumpsInfog(1)}" if direct else ""
+        raise SolverError(
+            f"The {what} did not converge: its preconditioner failed{code}. If memory is short, use "
+            f"more ranks or raise -{prefix}mat_mumps_icntl_14; or choose another -{prefix}pc_type."
+        )
     if reason < 0:
         names = {v: k for k, v in vars(PETSc.KSP.ConvergedReason).items() if k.isupper()}
         raise SolverError(

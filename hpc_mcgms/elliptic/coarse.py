@@ -17,8 +17,9 @@ from hpc_mcgms.ragged import join
 # diagonal of S added, which is just above the round-off in its row of the coarse matrix.
 SHIFT = 2e-14
 
-# The matrix is positive, and pivoting on its near-zero pivots would only overrun MUMPS's workspace.
-_SOLVER = CHOLESKY | {"mat_mumps_cntl_1": 0}
+# The matrix is positive, and delaying its near-zero pivots would only overrun MUMPS's workspace.
+# One that round-off makes vanish is raised instead. The workspace varies with the ranks' timing.
+_SOLVER = CHOLESKY | {"mat_mumps_cntl_1": 0, "mat_mumps_cntl_4": 1e-15, "mat_mumps_icntl_14": 100}
 
 
 class Family:

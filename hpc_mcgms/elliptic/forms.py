@@ -129,9 +129,10 @@ def multiply(
     matrices: np.ndarray, scale: np.ndarray | None, cells: np.ndarray, u: np.ndarray
 ) -> np.ndarray:
     """The sum of element matrices on (m, k) ``cells``, times ``u``, which is (n,) or (n, r)."""
-    columns = u.reshape(len(u), -1) if u.size else u.reshape(0, 1)
-    parts = matrices @ columns[cells]
+    if u.ndim == 2:
+        return np.column_stack([multiply(matrices, scale, cells, column) for column in u.T])
+    local = u.take(cells)
+    parts = local @ matrices[0] if len(matrices) == 1 else np.einsum("mab,mb->ma", matrices, local)
     if scale is not None:
-        parts *= scale[:, None, None]
-    places = cells[..., None] * np.int64(columns.shape[1]) + np.arange(columns.shape[1])
-    return np.bincount(places.ravel(), parts.ravel(), u.size).astype(float).reshape(u.shape)
+        parts *= scale[:, None]
+    return np.bincount(cells.ravel(), parts.ravel(), len(u)).astype(float)

@@ -14,10 +14,13 @@ import numpy as np
 from hpc_mcgms.elliptic import loads
 from hpc_mcgms.elliptic.condensation import Block
 from hpc_mcgms.elliptic.estimate import estimate, with_margin
-from hpc_mcgms.elliptic.model import MOST_ROUNDS, stalled
+from hpc_mcgms.elliptic.model import MOST_ROUNDS, EllipticModel, stalled
 from hpc_mcgms.elliptic.response import Response
 from hpc_mcgms.elliptic.transient import CoarseEvolution, Evolution
 from hpc_mcgms.parallel import log, progress
+
+FOLLOWED = 3
+"""The worst steps that one round of enrichment follows."""
 
 
 @dataclass
@@ -79,26 +82,37 @@ def evolve(data: Evolution) -> tuple[CoarseEvolution, float]:
             states = enumerate(progress(coarse.states(), "trying time steps", steps))
             kept = [(step, stages) for step, stages in states if step + 1 in checked]
         with model.timers("estimate"):
-            worst, error, peak = None, 0.0, np.zeros(2)
+            worst: list[tuple[float, _Check]] = []
+            peak = np.zeros(2)
             for step, stages in kept:
                 # After a sudden change, the first stage's error can dwarf what is left of u.
                 checks = [_check(coarse, step, *stage) for stage in stages[step not in sudden :]]
                 peak = np.maximum(peak, checks[-1].sizes)
                 sizes = np.maximum(checks[-1].sizes, 1e-6 * peak)  # u may decay to nothing.
-                for check in checks:
-                    if (here := max(map(with_margin, check.squares, sizes))) > error:
-                        worst, error = check, here
+                worst += [(max(map(with_margin, check.squares, sizes)), check) for check in checks]
+                worst = sorted(worst, key=lambda pair: -pair[0])[:FOLLOWED]
+        error = worst[0][0]
         log.debug("%d unknowns: error %.3g %%", coarse.size, 100 * error)
-        if worst is None or not basis.enrich or error <= basis.tolerance:
+        if not basis.enrich or error <= basis.tolerance:
             return coarse, min(error, 1.0)
         coarse.system.close()
-        allowed = worst.squares[1] * (basis.tolerance / error) ** 2 / 2
-        model.multiscale.enrich(worst.residual.trace * skeleton.free, allowed)
-        for number, y in worst.residual.interior.items():
-            block = skeleton.blocks[number]
-            if block.factor.inverse_pivots() @ y**2 > allowed / (2 * (model.grid.owner >= 0).sum()):
-                bubbles[number] = _orthonormal(block, bubbles.get(number, block.Y), y)
+        for own, check in worst:
+            if own > basis.tolerance:
+                allowed = check.squares[1] * (basis.tolerance / own) ** 2 / 2
+                _enrich(model, bubbles, check.residual, allowed)
     raise stalled(error, basis.tolerance)
+
+
+def _enrich(
+    model: EllipticModel, bubbles: dict[int, np.ndarray], residual: loads.Load, allowed: float
+) -> None:
+    """Add the responses to a residual, on the traces and inside blocks, where they are large."""
+    skeleton, share = model.multiscale.skeleton, allowed / (2 * (model.grid.owner >= 0).sum())
+    model.multiscale.enrich(residual.trace * skeleton.free, allowed)
+    for number, y in residual.interior.items():
+        block = skeleton.blocks[number]
+        if block.factor.inverse_pivots() @ y**2 > share:
+            bubbles[number] = _orthonormal(block, bubbles.get(number, block.Y), y)
 
 
 def _orthonormal(block: Block, *interiors: np.ndarray) -> np.ndarray:

@@ -70,9 +70,8 @@ def report(
 def _gaps(averages: np.ndarray, reference: np.ndarray, level: float) -> dict[str, Any]:
     """The relative distance of two sets of block averages in percent, in all and by continuum."""
     axes = tuple(range(1, reference.ndim))
-    squares = np.array(
-        [np.nansum(a**2, axis=axes) for a in (averages - reference, reference - level)]
-    )
+    size = np.maximum(abs(reference - level), 1e-5 * abs(level))  # A constant has no other scale.
+    squares = np.array([np.nansum(a**2, axis=axes) for a in (averages - reference, size)])
     gaps, sizes = np.column_stack([squares.sum(axis=1), squares])
     overall, *each = (100 * np.sqrt(gaps / np.where(sizes > 0, sizes, np.inf))).tolist()
     return {"all": overall, "upscaled": each}
