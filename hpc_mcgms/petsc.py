@@ -106,7 +106,7 @@ def checked_solve(ksp: Any, b: Any, x: Any, what: str) -> None:
         direct = ksp.pc.getType() in ("cholesky", "lu") and ksp.pc.getFactorSolverType() == "mumps"
         code = f" with MUMPS error {ksp.pc.getFactorMatrix().getMumpsInfog(1)}" if direct else ""
         raise SolverError(
-            f"The {what} did not converge: its preconditioner failed{code}. If memory is short, use "
+            f"The {what} did not converge: its set-up failed{code}. If memory is short, use "
             f"more ranks or raise -{prefix}mat_mumps_icntl_14; or choose another -{prefix}pc_type."
         )
     if reason < 0:
