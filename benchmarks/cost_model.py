@@ -25,7 +25,7 @@ def main() -> None:
     runs = []
     with tempfile.TemporaryDirectory() as folder:
         bench = Bench(Path(folder), repeats=2)
-        for blocks in (16, 24, 32, 48, 64, 80):
+        for blocks in (16, 24, 32, 48, 64):
             bench.use(blobs((32 * blocks,) * 2, 1e4, 1), blocks)
             run = bench.multiscale(ranks=1)
             total, coarse = run["seconds"]["total"], run["seconds"]["coarse"]

@@ -32,7 +32,7 @@ from hpc_mcgms.twophase.simulation import Clock, Simulation  # noqa: E402
 comm = MPI.COMM_WORLD
 
 # The cell size, the blocks, and the timed steps of each mode.
-SIZES = {"paper": (0.0086, [10, 5], 40, 100), "ten times": (0.00268, [20, 10], 6, 60)}
+SIZES = {"paper": (0.0086, [10, 5], 40, 100), "ten times": (0.00268, [20, 10], 5, 60)}
 GROWTH, WARM_UP = 550, 20
 
 
@@ -58,6 +58,11 @@ def run(simulation: Simulation, steps: int) -> dict[str, float]:
     return {phase: 1000 * max(seconds[phase]) / steps for phase in seconds if phase != "total"}
 
 
+def typical(simulation: Simulation, steps: int) -> dict[str, float]:
+    """The same for the median of five batches of steps, so that one stall does not decide."""
+    return sorted((run(simulation, steps // 5) for _ in range(5)), key=lambda ms: ms["step"])[2]
+
+
 def error(simulation: Simulation, fine: FineSolver) -> float:
     """The error of the present state's predicted velocity, in percent."""
     simulation.solve()
@@ -75,7 +80,7 @@ def measure(path: Path, size: str, settings: list[str], fingers: tuple) -> dict[
         start(path, [mesh, "run.mode=fine", "coarse.blocks=[8,1]"], fingers)
     ) as simulation:
         run(simulation, 1)
-        fine = run(simulation, fine_steps)
+        fine = typical(simulation, fine_steps)
     simulation = start(
         path, [mesh, "run.mode=predict", f"coarse.blocks={blocks}", *settings], fingers
     )
@@ -85,7 +90,7 @@ def measure(path: Path, size: str, settings: list[str], fingers: tuple) -> dict[
         moving = error(simulation, solver)
     with closing(simulation.rebalanced() or simulation) as simulation:
         run(simulation, 1)
-        predicted = run(simulation, steps)
+        predicted = typical(simulation, steps)
         return {
             "cells": comm.allreduce(len(simulation.concentration)),
             "blocks": len(simulation.window.grid.owner),

@@ -170,6 +170,8 @@ inline void row_updates(const Front& front, const double* factor, int from, doub
   T value[ROWS];
 #pragma GCC unroll 8
   for (int b = 0; b < ROWS; ++b) value[b] = sign * x[front.rows[from + b]];
+  // Back-substitution walks down through memory, which processors foresee poorly.
+  for (int q = 0; q < ROWS * p; q += 8) __builtin_prefetch((const void*)(uintptr_t(L + q) - 8192));
   T* __restrict pivots = x + front.first;
   for (int q = 0; q < p; ++q) {
     T sum = pivots[q];

@@ -28,7 +28,7 @@ class BasisSection(Section):
     functions: Annotated[int, Field(ge=2)] | None = None
     tolerance: Positive = 0.02
     corrections: NonNegativeInt = 1000
-    rebuild: NonNegativeFloat = 0.025
+    rebuild: NonNegativeFloat = 0.01
 
     @model_validator(mode="after")
     def _darcy(self) -> Self:

@@ -51,8 +51,9 @@ class Response:
         if multipliers is None:
             y = np.zeros(len(block.vertices))
         else:
-            y = block.Y @ (multipliers @ self.coefficients[self.space.columns[block.number]])
-            y[block.plan.fixed] = 0
+            y = block.Y.dot(multipliers.dot(self.coefficients[self.space.columns[block.number]]))
+            if block.condensed.perforated:
+                y[block.plan.fixed] = 0
         if block.number in self.interior:
             y += self.interior[block.number]
         return y
