@@ -46,6 +46,7 @@ PAPER = {
 }
 SHORT = {"fine": "fine", "reference_without_ganglia": "ng", "reference": "wg", "multiscale": "mc"}
 PREDICT = "run.mode=predict", "coarse.blocks=[10,5]", "time.steps=", "time.start_at_front="
+PREDICT += ("time.stop_at_breakthrough=true",)
 
 Table = list[list[str]]
 
@@ -140,7 +141,7 @@ def predictions(folder: Path) -> dict[str, Table]:
     table = [["Run", "Breakthrough time", "Saturation outside the fine range, at most"]]
     table.append(["fine, seeds 1 to 5", ", ".join(f"{t:.4f}" if t else "later" for t in times), ""])
     for seed in (6, 7, 8):
-        s = run(folder, "b", f"predict-{seed}", *PREDICT, f"run.seed={seed}", "time.end=0.41")
+        s = run(folder, "b", f"predict-{seed}", *PREDICT, f"run.seed={seed}")
         time = f"{s['breakthrough_time']:.4f}" if s["breakthrough_time"] else "later"
         table.append([f"predicted, seed {seed}", time, f"{outside(s, references):.2f} %"])
     return {"predictions": table}
@@ -148,7 +149,7 @@ def predictions(folder: Path) -> dict[str, Table]:
 
 def stable(folder: Path) -> dict[str, Table]:
     """A prediction beside the fine run, with the viscosities swapped."""
-    swapped = *PREDICT, "fluids.viscosity=[1.0,100.0]", "time.stop_at_breakthrough=true"
+    swapped = *PREDICT, "fluids.viscosity=[1.0,100.0]"
     reference = run(folder, "b", "stable-fine", *swapped, "run.mode=fine", "target.x=")
     predicted = run(folder, "b", "stable-predict", *swapped)
     table = [["Run", "Breakthrough time", "Saturation then", "Saturation off by at most"]]
