@@ -9,6 +9,7 @@ from mpi4py import MPI
 
 from hpc_mcgms.case.elliptic import EllipticCase
 from hpc_mcgms.case.twophase import TwoPhaseCase
+from hpc_mcgms.continua.threshold import conductivity
 from hpc_mcgms.mesh.blocks import CoarseGrid
 from hpc_mcgms.mesh.mesh import SIDES, Mesh
 from hpc_mcgms.parallel import Timers
@@ -108,7 +109,7 @@ def _elliptic(case: EllipticCase, comm: MPI.Comm) -> Survey:
     size = 8 * factors + 26 * traces + (200 + 16 * len(names)) * unknowns
     if case.output.reference:
         size += 1e8 + unknowns * (800 if mesh.dim == 2 else 3000)
-    logs = np.log10(kappa) if kappa.ndim == 1 else np.log10(kappa).mean(axis=1)
+    logs = np.log10(conductivity(kappa))
     panels = {"log₁₀ κ": logs, "continua": labels}
     return Survey(mesh, grid, rows, size / 2**20, panels, {"continua": names})
 

@@ -35,7 +35,7 @@ def run(
         resume: Continue the run in ``output``.
         overwrite: Replace the results in ``output``.
     """
-    checked: Any = case if isinstance(case, BaseModel) else load_case(case, comm)
+    checked = load_case(case, comm)
     folder = None if output is None else Path(output)
     mesh = users_mesh(mesh, cell_tags, facet_tags)
     if checked.problem == "two-phase":

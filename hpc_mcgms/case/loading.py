@@ -24,18 +24,22 @@ _LOOSE = re.compile(
 
 
 def load_case(
-    case: str | Path | Mapping[str, Any], comm: MPI.Comm, settings: Iterable[str] = ()
+    case: str | Path | Mapping[str, Any] | BaseModel, comm: MPI.Comm, settings: Iterable[str] = ()
 ) -> Any:
     """Read and validate a case. Collective.
 
     Args:
-        case: A TOML file, or its content as nested dictionaries.
+        case: A TOML file, its content as nested dictionaries, or a loaded case, which passes.
         comm: The communicator.
         settings: Overrides such as ``"coarse.blocks=[8, 8]"``.
 
     Returns:
         An ``EllipticCase`` or a ``TwoPhaseCase``.
     """
+    if isinstance(case, BaseModel):
+        if settings:
+            raise InputError("Settings cannot change a loaded case. Give its file or its tables.")
+        return case
     folder = Path() if isinstance(case, Mapping) else Path(case).parent
     data = dict(case) if isinstance(case, Mapping) else read_toml(Path(case), comm)
     for setting in settings:

@@ -44,7 +44,7 @@ class Model:
             facet_tags: Its boundaries, as DOLFINx mesh tags.
             update: Where kappa differs from that of ``basis.file``, rebuild instead of refusing.
         """
-        checked = case if isinstance(case, EllipticCase) else load_case(case, comm)
+        checked = load_case(case, comm)
         mesh = users_mesh(mesh, cell_tags, facet_tags)
         self._model = EllipticModel(checked, comm, mesh, general=True, update=update)
         self._model.multiscale.space(self._model.space)

@@ -46,9 +46,7 @@ def prepare_medium(
         if sealed:
             cause = "the largest piece" if floating else "every Dirichlet boundary"
             log.warning("Left out %d cells in pores that are cut off from %s.", sealed, cause)
-            mesh.cell_data["dirichlet"] = bits
-            mesh = partition(mesh.subset(keep), grid)
-            bits = mesh.cell_data.pop("dirichlet")
+            mesh, bits = _repartition(mesh.subset(keep), bits[keep], grid)
         while True:
             try:
                 condenser = Condenser(Forms(mesh), grid, bits)
@@ -57,9 +55,7 @@ def prepare_medium(
                 if case.coarse.blocks:
                     raise
                 grid = CoarseGrid.uniform(mesh.bounds, [max(1, 2 * n // 3) for n in grid.shape])
-                mesh.cell_data["dirichlet"] = bits
-                mesh = partition(mesh, grid)
-                bits = mesh.cell_data.pop("dirichlet")
+                mesh, bits = _repartition(mesh, bits, grid)
     kappa = mesh.cell_data["kappa"]
     ends = np.array(comm.allgather((kappa.min(initial=np.inf), kappa.max(initial=0))))
     if (contrast := ends[:, 1].max() / ends[:, 0].min()) > 1.01e12:
@@ -69,6 +65,13 @@ def prepare_medium(
             contrast,
         )
     return Medium(condenser, bits, floating, sealed)
+
+
+def _repartition(mesh: Mesh, bits: np.ndarray, grid: CoarseGrid) -> tuple[Mesh, np.ndarray]:
+    """``partition``, with facet bits that follow their cells."""
+    mesh.cell_data["dirichlet"] = bits
+    mesh = partition(mesh, grid)
+    return mesh, mesh.cell_data.pop("dirichlet")
 
 
 def _determined(mesh: Mesh, dirichlet: np.ndarray, floating: bool) -> np.ndarray:

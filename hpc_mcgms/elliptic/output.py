@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from hpc_mcgms.continua.threshold import conductivity
 from hpc_mcgms.elliptic.model import EllipticModel
 from hpc_mcgms.parallel import log
 from hpc_mcgms.results.raster import Raster, save_figure
@@ -103,7 +104,7 @@ def write_upscaled(
 def plot(model: EllipticModel, path: Path, u: np.ndarray, fine: np.ndarray | None) -> None:
     """Draw the medium, its continua, the solution and, with a reference, the error. Collective."""
     raster, kappa = Raster(model.mesh), model.mesh.cell_data["kappa"]
-    logs = np.log10(kappa) if kappa.ndim == 1 else np.log10(kappa).mean(axis=1)
+    logs = np.log10(conductivity(kappa))
     panels = {
         "log₁₀ κ": raster.of_cells(logs),
         "continua": raster.of_cells(model.mesh.cell_data["continuum"]),

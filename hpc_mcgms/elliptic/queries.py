@@ -55,7 +55,12 @@ def answer_queries(
     with _open(case, comm, basis, update=False) as model:
         series = FieldWriter(folder / "solution.xdmf", model.mesh) if case.output.fields else None
         withdraw(comm, folder)
-        answers, upscaled = [], []
+        answers, upscaled, problem = [], [], None
+        if case.output.reference:
+            from hpc_mcgms.elliptic.reference import FineProblem
+
+            with model.timers("reference"):
+                problem = FineProblem(model)
         for number, query in enumerate(progress(queries, "queries")):
             name = query.name or f"query {number}"
             try:
@@ -66,11 +71,8 @@ def answer_queries(
             answer: dict[str, Any] = {"name": name}
             if estimate or enrich:
                 answer["estimated_error"] = solution.estimated_error
-            if case.output.reference:
-                from hpc_mcgms.elliptic.reference import FineProblem
-
+            if problem is not None:
                 with model.timers("reference"):
-                    problem = FineProblem(model)
                     answer |= problem.compare(solution.u, upscaled[-1], problem.solve(query))
             answers.append(answer)
             if series is not None:

@@ -51,7 +51,7 @@ def upscale(
         ``summary["permeability"]`` is the whole medium's tensor, and ``solution`` is the array
         [(z,) y, x, d, d] of the blocks' tensors, both in the units of kappa and on every rank.
     """
-    checked = load_case(case, comm) if isinstance(case, str | Path | Mapping) else case
+    checked = load_case(case, comm)
     if not isinstance(checked, EllipticCase):
         raise InputError('Only a case with problem = "elliptic" has a permeability to upscale.')
     folder, timers = None if output is None else Path(output), Timers()
