@@ -1,7 +1,7 @@
 """Arrays that stay in their files, of which each rank reads only the parts that it needs."""
 
-from collections.abc import Collection, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Collection, Iterator, Sequence
+from dataclasses import dataclass, field
 from math import prod
 from pathlib import Path
 from typing import Any, Protocol
@@ -14,6 +14,12 @@ from hpc_mcgms.io.readers.text import reading
 
 _SLAB = 2**22
 """The most values that are read from a stored array at once."""
+
+_PIECE = 2**16
+"""The values that are worked on at once, so that temporaries stay in the processor's cache."""
+
+_DENSE = 0.5
+"""Rows are read whole if at least this share of their values is asked for."""
 
 _MOST_NAMES = 30
 """Of those that a message lists."""
@@ -48,6 +54,28 @@ class Dataset:
 
 
 @dataclass
+class Stack:
+    """An array whose slices are decoded one at a time, by any rank that is sent it.
+
+    Attributes:
+        shape: Its length along each axis. The first counts the slices.
+        dtype: The type of its values.
+        decode: Gives the slice of a number. It must survive pickling.
+    """
+
+    shape: tuple[int, ...]
+    dtype: np.dtype
+    decode: Callable[[int], np.ndarray]
+    _last: dict[int, np.ndarray] = field(default_factory=dict, init=False, repr=False)
+
+    def flat_slice(self, number: int) -> np.ndarray:
+        """A slice in C order. The last one is kept, since the next request often starts in it."""
+        if number not in self._last:
+            self._last = {number: np.ascontiguousarray(self.decode(number), self.dtype).ravel()}
+        return self._last[number]
+
+
+@dataclass
 class Turned:
     """A stored array, seen with its axes in another order and some of them reversed.
 
@@ -68,14 +96,38 @@ class Turned:
         """The type of its values."""
         return self.base.dtype
 
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """Its length along each axis."""
+        return tuple(self.lengths[axis] for axis in self.order)
+
+    @property
+    def has_rows(self) -> bool:
+        """Whether a run of the view's first axis is quick to read as a slice."""
+        in_order = self.base.shape == self.lengths and self.order[0] == 0
+        return in_order or isinstance(self.base, np.ndarray)
+
+    def __getitem__(self, part: tuple[slice, ...]) -> np.ndarray:
+        """The block of a slice along each axis, if it ``has_rows``."""
+        cuts, steps = [], []
+        for axis, length in enumerate(self.lengths):
+            start, stop, _ = part[self.order.index(axis)].indices(length)
+            back = axis in self.backwards
+            cuts.append(slice(length - stop, length - start) if back else slice(start, stop))
+            steps.append(slice(None, None, -1 if back else 1))
+        base = self.base.reshape(self.lengths) if isinstance(self.base, np.ndarray) else self.base
+        return base[tuple(cuts)][tuple(steps)].transpose(self.order)
+
     def in_base(self, flat: np.ndarray) -> np.ndarray:
         """The indices in ``base`` of those in the view. Both count in C order."""
-        found = np.zeros_like(flat)
-        for axis in reversed(self.order):
-            flat, along = np.divmod(flat, self.lengths[axis])
-            if axis in self.backwards:
-                along = self.lengths[axis] - 1 - along
-            found += along * prod(self.lengths[axis + 1 :])
+        found = np.zeros(len(flat), np.int64)
+        for piece in pieces(len(flat)):
+            rest = flat[piece].astype(np.int64, copy=False)
+            for axis in reversed(self.order):
+                rest, along = np.divmod(rest, self.lengths[axis])
+                if axis in self.backwards:
+                    along = self.lengths[axis] - 1 - along
+                found[piece] += along * prod(self.lengths[axis + 1 :])
         return found
 
 
@@ -157,20 +209,60 @@ def slabs(rows: range) -> list[range]:
     return [rows[start : start + _SLAB] for start in range(0, len(rows), _SLAB)]
 
 
-def gather(data: Stored | Turned, flat: np.ndarray) -> np.ndarray:
-    """The values at indices that count in C order, reading little more than is asked for."""
-    if isinstance(data, Turned):
+def pieces(count: int) -> Iterator[slice]:
+    """Cut so many values into parts that are small enough to compute with quickly."""
+    return (slice(start, start + _PIECE) for start in range(0, count, _PIECE))
+
+
+def gather(data: Stored | Stack, flat: np.ndarray) -> np.ndarray:
+    """The values at indices that count in C order, reading little more than is asked for.
+
+    Indices may come in any order. Ascending ones need no temporary of their own size.
+    """
+    if isinstance(data, Turned) and not data.has_rows:
         return gather(data.base, data.in_base(flat))
-    if isinstance(data, np.ndarray):
-        array = np.asarray(data)
-        if array.flags.c_contiguous:
-            return array.reshape(-1).take(flat)
-        return array[np.unravel_index(flat, array.shape)]
-    values, index = np.empty(len(flat), data.dtype), np.unravel_index(flat, data.shape)
-    slab = index[0] // max(1, _SLAB // prod(data.shape[1:]))
-    for number in np.flatnonzero(np.bincount(slab)):
-        inside = slab == number
-        part = [axis[inside] for axis in index]
-        block = data[tuple(slice(axis.min(), axis.max() + 1) for axis in part)]
-        values[inside] = block[tuple(axis - axis.min() for axis in part)]
+    if isinstance(data, np.ndarray) and data.flags.c_contiguous:
+        return np.asarray(data).reshape(-1).take(flat)
+    values, row = np.empty(len(flat), data.dtype), prod(data.shape[1:])
+    size = row if isinstance(data, Stack) else row * max(1, _SLAB // row)
+    for number, inside in _by_slab(flat, size):
+        if isinstance(data, Stack):
+            values[inside] = _pick(data.flat_slice(number), number * size, flat[inside])
+        else:
+            values[inside] = _from_slab(data, flat[inside])
     return values
+
+
+def _by_slab(flat: np.ndarray, size: int) -> Iterator[tuple[int, slice | np.ndarray]]:
+    """Each slab of so many values that has indices: its number, and their places in ``flat``."""
+    if not len(flat):
+        return
+    order = None
+    if all((flat[1:][piece] >= flat[:-1][piece]).all() for piece in pieces(len(flat))):
+        numbers = np.arange(int(flat[0]) // size, int(flat[-1]) // size + 1)
+        starts = flat.searchsorted((numbers * size).astype(flat.dtype))
+    else:
+        # NumPy sorts integers of up to 16 bits in linear time.
+        slab = (flat // np.int64(size)).astype(np.min_scalar_type(int(flat.max()) // size))
+        counts, order = np.bincount(slab), slab.argsort(kind="stable")
+        numbers, starts = np.arange(len(counts)), counts.cumsum() - counts
+    for number, start, stop in zip(numbers.tolist(), starts, [*starts[1:], len(flat)], strict=True):
+        if start < stop:
+            yield number, slice(start, stop) if order is None else order[start:stop]
+
+
+def _from_slab(data: Stored, flat: np.ndarray) -> np.ndarray:
+    """The values at indices in one slab, from its whole rows or from the box around them."""
+    row = prod(data.shape[1:])
+    start, stop = int(flat.min()) // row, int(flat.max()) // row + 1
+    if len(flat) >= _DENSE * row * (stop - start):
+        block = data[(slice(start, stop), *[slice(None)] * (len(data.shape) - 1))]
+        return _pick(block.reshape(-1), start * row, flat)
+    index = np.unravel_index(flat, data.shape)
+    block = data[tuple(slice(axis.min(), axis.max() + 1) for axis in index)]
+    return block[tuple(axis - axis.min() for axis in index)]
+
+
+def _pick(block: np.ndarray, first: int, flat: np.ndarray) -> np.ndarray:
+    """The values at indices, from a flat block that starts at the index ``first``."""
+    return np.concatenate([block.take(flat[piece] - first) for piece in pieces(len(flat))])

@@ -55,7 +55,7 @@ class Field:
 
     Attributes:
         source: The file or key, for messages.
-        data: An array, a ``Stored`` or a ``Turned``, of which only the C order of the values
+        data: An array, a ``Stored`` or a ``Stack``, of which only the C order of the values
             counts. None on other ranks if only rank 0 has it.
         shape: The cells, ``[y, x]`` or ``[z, y, x]``; or their number, for a flat list.
         width: Stored values for each cell. None if the last axis of ``shape`` may hold them.
@@ -107,8 +107,9 @@ class Field:
     threshold: float | None = None
 
     def outline(self) -> "Field":
-        """What the ranks that have read nothing know of it."""
-        return replace(self, data=None, listing=self.listing and self.listing.emptied())
+        """What the ranks that have read nothing know of it. Any of them can read a ``Stack``."""
+        data = self.data if isinstance(self.data, arrays.Stack) else None
+        return replace(self, data=data, listing=self.listing and self.listing.emptied())
 
     def read(self, cells: np.ndarray) -> np.ndarray:
         """The (m, columns) values of cells that count x fastest, on a rank that has the data."""
@@ -118,7 +119,15 @@ class Field:
             return np.empty((0, len(wanted)))
         if (width, self.start) != (1, 0):
             cells = ((cells[:, None] + self.start) * width + columns).ravel()
-        values = self.packing.unpack(arrays.gather(self.data, cells)).reshape(-1, len(columns))
+        stored = arrays.gather(self.data, cells).reshape(-1, len(columns))
+        values = np.empty((len(stored), len(wanted)))
+        for piece in arrays.pieces(len(stored)):
+            values[piece] = self._meant(stored[piece], wanted)
+        return values
+
+    def _meant(self, stored: np.ndarray, wanted: list[int]) -> np.ndarray:
+        """The values for the stored numbers of the wanted columns, which ``zeros`` follow."""
+        values = self.packing.unpack(stored)
         values, across = values[:, : len(wanted)], values[:, len(wanted) :]
         if self.zeros and (abs(across) > _ROUND_OFF * abs(values).min(1, keepdims=True)).any():
             raise InputError(
@@ -126,7 +135,7 @@ class Field:
                 f"set column = {wanted} beside the file's name."
             )
         if self.threshold is not None:
-            return np.heaviside(values - self.threshold, 1.0)
+            return np.where(np.isnan(values), np.nan, values >= self.threshold)
         return values
 
     def take(self, comm: MPI.Comm, cells: np.ndarray) -> np.ndarray:

@@ -37,7 +37,7 @@ def open_field(comm: MPI.Comm, keys: ArrayKeys, name: str, expected: Expected) -
             found = fit(reader.open(request), request)
     if not in_parts:
         outline = comm.bcast(found and found.outline())
-        found = replace(found or outline, serial=True)
+        found = replace(found or outline, serial=outline.data is None)
     assert found is not None
     if found.listing is not None:
         found = _unpadded(comm, _located(comm, found))

@@ -108,7 +108,10 @@ class FieldReader(Protocol):
         return suffix(path) in self.suffixes
 
     def in_parts(self, path: Path) -> bool:
-        """Whether every rank opens the file and reads its own part. Otherwise rank 0 reads all."""
+        """Whether every rank opens the file and reads its own part.
+
+        Otherwise rank 0 opens it, and reads all, unless it finds an ``arrays.Stack`` for the ranks.
+        """
         return False
 
     def open(self, request: Request) -> Field:

@@ -47,8 +47,9 @@ def _own_values(comm: MPI.Comm, found: Field) -> Iterator[np.ndarray]:
     if found.data is not None:
         mine = arrays.share(MPI.COMM_SELF if found.serial else comm, prod(found.shape))
         for part in arrays.slabs(mine):
-            values = found.read(np.arange(part.start, part.stop))
-            yield values[np.isfinite(values)]
+            values = found.read(np.arange(part.start, part.stop))[:, 0]
+            for piece in arrays.pieces(len(values)):
+                yield values[piece][np.isfinite(values[piece])]
 
 
 def _survey(comm: MPI.Comm, found: Field) -> tuple[float, float, bool]:
