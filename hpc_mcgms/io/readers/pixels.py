@@ -122,12 +122,17 @@ def as_shown(picture: Picture, orientation: int | None) -> Picture:
     return picture._replace(values=values, steps=steps)
 
 
+def as_grey(path: Path, picture: Picture) -> Picture:
+    """Grey levels in place of a palette of greys; any other picture as it is."""
+    codes = [int(colour[1:], 16) for colour in picture.colours.values()]
+    if picture.kind != "palette" or any(code % _GREY for code in codes):
+        return picture
+    return from_grey((_codes(path, picture) // _GREY).astype(np.uint8))
+
+
 def as_field(path: Path, picture: Picture) -> Field:
     """The medium as a viewer shows it, with y upwards. A palette of greys gives grey levels."""
-    steps = picture.steps
-    codes = [int(colour[1:], 16) for colour in picture.colours.values()]
-    if picture.kind == "palette" and not any(code % _GREY for code in codes):
-        picture = from_grey((_codes(path, picture) // _GREY).astype(np.uint8))
+    steps, picture = picture.steps, as_grey(path, picture)
     values = picture.values[..., ::-1, :]
     cells = values.shape[::-1]
     size = None

@@ -2,6 +2,8 @@
 
 import re
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -37,10 +39,37 @@ class Pictures(FieldReader):
 
 def read_picture(path: Path, request: Request) -> Picture:
     """The pixels of an image of any format, whatever its extension."""
-    from PIL import Image, ImageSequence
+    from PIL import ImageSequence
 
     if tiff.is_tiff(path):
         return tiff.read_tiff(path, request)
+    with _opened(path) as image:
+        if image.format in ("JPEG", "MPO") and request.keys.threshold is None:
+            raise pixels.refuse_lossy(path)
+        frames = getattr(image, "n_frames", 1)
+        limits.check_serial(path, (frames, *image.size))
+        if frames > 1:
+            _check_animation(path, frames, request)
+        pages = [
+            _page(path, page, request.labels is None) for page in ImageSequence.Iterator(image)
+        ]
+        return pixels.as_shown(pixels.stack(path, pages), image.getexif().get(_ORIENTATION))
+
+
+def grey_look(path: Path) -> tuple[Any, ...] | None:
+    """The size and the kind of grey levels of one image; None if its header cannot tell them."""
+    if tiff.is_tiff(path):
+        return tiff.grey_look(path)
+    with _opened(path) as image:
+        is_grey = image.mode in ("1", "L", "I;16") and image.format in ("PNG", "BMP", "JPEG")
+        is_plain = getattr(image, "n_frames", 1) == 1 and not image.has_transparency_data
+        return (image.size, image.mode, image.format) if is_grey and is_plain else None
+
+
+@contextmanager
+def _opened(path: Path) -> Iterator[Any]:
+    from PIL import Image
+
     with reading(path, "an image"), warnings.catch_warnings(action="ignore"):
         try:
             image = Image.open(path, formats=("PNG", "BMP", "GIF", "PPM", "JPEG"))
@@ -49,16 +78,7 @@ def read_picture(path: Path, request: Request) -> Picture:
                 f"{path} has more pixels than the limit for its format. Save it as TIFF or .npy."
             ) from error
         with image:
-            if image.format in ("JPEG", "MPO") and request.keys.threshold is None:
-                raise pixels.refuse_lossy(path)
-            frames = getattr(image, "n_frames", 1)
-            limits.check_serial(path, (frames, *image.size))
-            if frames > 1:
-                _check_animation(path, frames, request)
-            pages = [
-                _page(path, page, request.labels is None) for page in ImageSequence.Iterator(image)
-            ]
-            return pixels.as_shown(pixels.stack(path, pages), image.getexif().get(_ORIENTATION))
+            yield image
 
 
 def _check_animation(path: Path, frames: int, request: Request) -> None:

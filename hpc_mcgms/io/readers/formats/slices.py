@@ -2,6 +2,9 @@
 
 import re
 from collections import Counter
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -9,9 +12,11 @@ import numpy as np
 from hpc_mcgms.errors import InputError
 from hpc_mcgms.io.case.common import ArrayKeys
 from hpc_mcgms.io.readers import limits, pixels
+from hpc_mcgms.io.readers.arrays import Stack
 from hpc_mcgms.io.readers.field import Field
-from hpc_mcgms.io.readers.formats.pictures import Pictures, read_picture
+from hpc_mcgms.io.readers.formats.pictures import Pictures, grey_look, read_picture
 from hpc_mcgms.io.readers.formats.tiff import Tiff, described
+from hpc_mcgms.io.readers.pixels import Picture
 from hpc_mcgms.io.readers.protocols import FieldReader, Request
 from hpc_mcgms.parallel import log
 
@@ -29,19 +34,44 @@ class Slices(FieldReader):
 
     def open(self, request: Request) -> Field:
         """The stack. Other files, and hidden ones, are passed over."""
-        folder, pages = request.path, []
+        folder = request.path
         files = _in_order(folder)
-        for file in files:
-            pages.append(read_picture(file, request))
-            shape, first = pages[-1].values.shape, pages[0].values.shape
-            limits.check_serial(folder, (len(files), *shape))
-            if shape != first or len(shape) != 2:
-                raise InputError(
-                    f"{file} is a stack, or has another size than {files[0].name}. Keep only the "
-                    "slices in the folder."
-                )
+        first = read_picture(files[0], request)
+        shape = (len(files), *first.values.shape)
+        _check_size(files[0], first, files[0], shape[-2:])
+        read = partial(_picture, request, files, shape[1:])
+        look = grey_look(files[0])
+        odd = next((i for i, file in enumerate(files) if not look or grey_look(file) != look), None)
+        if odd is None and len(files) > 1:
+            blank = np.broadcast_to(first.values[0, 0], shape)
+            found = pixels.as_field(folder, first._replace(values=blank))
+            found = replace(found, data=Stack(shape, blank.dtype, partial(_upwards, read)))
+        else:
+            if odd:
+                read(odd)  # If its size is wrong, that is the cause to name, and not the limit.
+            limits.check_serial(folder, shape)
+            pages = [first, *map(read, range(1, len(files)))]
+            found = pixels.as_field(folder, pixels.stack(folder, pages))
         log.info("%s: %d slices, from %s to %s.", folder, len(files), files[0].name, files[-1].name)
-        return described(files[0], pixels.as_field(folder, pixels.stack(folder, pages)))
+        return described(files[0], found)
+
+
+def _picture(request: Request, files: list[Path], shape: tuple[int, ...], number: int) -> Picture:
+    picture = read_picture(files[number], request)
+    _check_size(files[number], picture, files[0], shape)
+    return picture
+
+
+def _upwards(read: Callable[[int], Picture], number: int) -> np.ndarray:
+    return read(number).values[::-1]
+
+
+def _check_size(file: Path, picture: Picture, first: Path, shape: tuple[int, ...]) -> None:
+    if picture.values.shape != shape:
+        raise InputError(
+            f"{file} is a stack, or has another size than {first.name}. Keep only the slices in "
+            "the folder."
+        )
 
 
 def _in_order(folder: Path) -> list[Path]:
