@@ -3,9 +3,12 @@
 
 #include <nanobind/nanobind.h>
 #include <nanobind/ndarray.h>
+#include <nanobind/stl/tuple.h>
 
 #include <stdexcept>
 #include <vector>
+
+#include "sparse.h"
 
 namespace nb = nanobind;
 
@@ -23,4 +26,22 @@ nb::ndarray<nb::numpy, T> to_numpy(std::vector<T, Allocator>&& values) {
   held->reserve(1);  // An array needs an address, even if it is empty.
   nb::capsule owner(held, [](void* p) noexcept { delete static_cast<std::vector<T, Allocator>*>(p); });
   return {held->data(), {held->size()}, owner};
+}
+
+// Sparse rows cross as their starts, columns and values.
+template <class T>
+using Triple = std::tuple<Array<const int64_t, 1>, Array<const int, 1>, Array<const T, 1>>;
+
+template <class T>
+CsrView<T> view(const Triple<T>& matrix) {
+  const auto& [starts, columns, values] = matrix;
+  require(starts.size() > 0 && size_t(starts(starts.size() - 1)) <= columns.size() &&
+              columns.size() == values.size(), "the arrays are no sparse matrix");
+  return {int(starts.size()) - 1, starts.data(), columns.data(), values.data()};
+}
+
+template <class T>
+nb::tuple arrays(Csr<T>&& matrix) {
+  return nb::make_tuple(to_numpy(std::move(matrix.starts)), to_numpy(std::move(matrix.columns)),
+                        to_numpy(std::move(matrix.values)));
 }

@@ -4,6 +4,8 @@
 void bind_frontal(nanobind::module_&);
 void bind_multilevel(nanobind::module_&);
 void bind_particles(nanobind::module_&);
+void bind_stencil(nanobind::module_&);
+void bind_voxels(nanobind::module_&);
 
 NB_MODULE(_core, m) {
   // A user's PETSc solver may hold our preconditioner until after the interpreter has ended.
@@ -11,4 +13,6 @@ NB_MODULE(_core, m) {
   bind_frontal(m);
   bind_multilevel(m);
   bind_particles(m);
+  bind_stencil(m);
+  bind_voxels(m);
 }

@@ -1,6 +1,5 @@
 // Bindings of the multilevel solver's kernels, and the assembly of its finest matrix.
 #include <nanobind/stl/optional.h>
-#include <nanobind/stl/tuple.h>
 
 #include <utility>
 
@@ -9,24 +8,8 @@
 
 namespace {
 
-template <class T>
-using Triple = std::tuple<Array<const int64_t, 1>, Array<const int, 1>, Array<const T, 1>>;
 using Input = Array<const double, 1>;
 using Output = Array<double, 1>;
-
-template <class T>
-CsrView<T> view(const Triple<T>& matrix) {
-  const auto& [starts, columns, values] = matrix;
-  require(starts.size() > 0 && size_t(starts(starts.size() - 1)) <= columns.size() &&
-              columns.size() == values.size(), "the arrays are no sparse matrix");
-  return {int(starts.size()) - 1, starts.data(), columns.data(), values.data()};
-}
-
-template <class T>
-nb::tuple arrays(Csr<T>&& matrix) {
-  return nb::make_tuple(to_numpy(std::move(matrix.starts)), to_numpy(std::move(matrix.columns)),
-                        to_numpy(std::move(matrix.values)));
-}
 
 // The sum of element matrices. Negative unknowns, and entries that are round-off, are left out.
 nb::tuple assemble(Array<const int, 2> dofs, Array<const double, 3> matrices, std::optional<Input> scale, int n) {

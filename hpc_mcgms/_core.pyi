@@ -69,3 +69,52 @@ def eliminate_links(
 def pull_links(
     dofs: np.ndarray, halves: np.ndarray, inverse: np.ndarray, u: np.ndarray
 ) -> None: ...
+
+_Layout = tuple[np.ndarray, np.ndarray, int, int]
+
+class Stencil:
+    def multiply(self, x: np.ndarray, y: np.ndarray) -> None: ...
+    def relax(self, b: np.ndarray, step: np.ndarray, x: np.ndarray, forwards: bool) -> None: ...
+    def restrict_residual(
+        self, b: np.ndarray, x: np.ndarray, label: np.ndarray, coarse: np.ndarray
+    ) -> None: ...
+    def prolong(self, coarse: np.ndarray, label: np.ndarray, x: np.ndarray) -> None: ...
+    def weights(self, diagonal: np.ndarray, lumped: np.ndarray) -> None: ...
+
+def stencil(
+    layout: _Layout, values: np.ndarray, shape: np.ndarray, at_vertices: bool
+) -> Stencil: ...
+def aggregate(
+    layout: _Layout,
+    ties: np.ndarray,
+    more: np.ndarray,
+    rounds: int,
+    least: float,
+    label: np.ndarray,
+) -> int: ...
+def contract(
+    layout: _Layout, ties: np.ndarray, label: np.ndarray, count: int, more: _Csr
+) -> _Csr: ...
+
+_Brick = tuple[np.ndarray, np.ndarray, np.ndarray]
+
+def vertex_forces(
+    brick: _Brick,
+    odd: np.ndarray,
+    theirs: np.ndarray,
+    values: np.ndarray,
+    matrices: np.ndarray,
+    u: np.ndarray,
+    load: np.ndarray,
+    energies: np.ndarray,
+) -> None: ...
+def centre_forces(
+    brick: _Brick,
+    values: np.ndarray,
+    shape: np.ndarray,
+    u: np.ndarray,
+    load: np.ndarray,
+    energies: np.ndarray,
+) -> None: ...
+def join_pieces(parents: np.ndarray, rows: np.ndarray) -> None: ...
+def find_roots(parents: np.ndarray) -> None: ...

@@ -6,7 +6,8 @@ from scipy.sparse.linalg import spsolve
 
 from hpc_mcgms.errors import SolverError
 from hpc_mcgms.examples.media import blobs
-from hpc_mcgms.linalg.definite import Definite
+from hpc_mcgms.linalg.definite import Definite, Stored
+from hpc_mcgms.linalg.sparse import Sum
 from hpc_mcgms.parallel import SharedIndex
 
 EDGE = np.array([[[1.0, -1.0], [-1.0, 1.0]]])
@@ -25,7 +26,8 @@ def network(kappa):
 
 
 def solver(held, pairs, t, matrix=EDGE):
-    return Definite(SharedIndex(MPI.COMM_SELF, np.arange(len(held))), held, pairs, matrix, t)
+    alone = SharedIndex(MPI.COMM_SELF, np.arange(len(held)))
+    return Definite(alone, Stored(alone, held, Sum(pairs, matrix, t)))
 
 
 @pytest.mark.parametrize("tolerance", [1e-2, 1e-6])

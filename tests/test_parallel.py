@@ -15,7 +15,7 @@ def test_mesh_exchange_and_output(mpi_script, tmp_path, ranks):
         answer = []
         for shape, blocks in [((12, 7), (2, 1)), ((6, 5, 4), (2, 2, 2))]:
             mesh, grid = Box((1.0,) * len(shape), shape).share(comm, blocks)
-            assert (grid.locate(mesh.centroids) == mesh.cell_data["block"]).all()
+            assert (mesh.stored().locate(grid.lines) == mesh.cell_data["block"]).all()
             mesh = mesh.migrate(mesh.cell_ids % comm.size)
             found = exterior_bits(comm, mesh.cell_type, mesh.point_ids[mesh.cells])
             assert (found == mesh.exterior).all()

@@ -23,7 +23,7 @@ def spectral_pieces(mesh: Mesh, grid: CoarseGrid, threshold: float) -> np.ndarra
     """(m,) each cell's piece, or ``BACKGROUND``, as are cells below ``threshold``. Collective."""
     with Eigensolver() as solver:
         if not np.isfinite(threshold):
-            return np.full(len(mesh.cells), BACKGROUND)
+            return np.full(mesh.cell_count, BACKGROUND)
         votes, held = _ask_neighbourhoods(mesh, grid, _stretched(mesh, threshold), solver)
     cells = np.flatnonzero((votes >= 0).all(axis=1))
     verdicts = np.column_stack([mesh.cell_data["block"][cells], votes[cells]])
@@ -32,7 +32,7 @@ def spectral_pieces(mesh: Mesh, grid: CoarseGrid, threshold: float) -> np.ndarra
     vertices, place = np.unique(mesh.cells[cells[which], corner], return_inverse=True)
     ids = np.concatenate([2 * mesh.cell_ids[cells[first]], 2 * mesh.point_ids[vertices] + 1])
     edges = np.column_stack([group[which], len(first) + place])
-    keys = np.full(len(mesh.cells), BACKGROUND)
+    keys = np.full(mesh.cell_count, BACKGROUND)
     keys[cells] = components(mesh.comm, ids, edges)[group]
     return np.where(sizes_of(mesh.comm, keys) >= SMALLEST, keys, BACKGROUND)
 

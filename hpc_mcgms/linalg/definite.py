@@ -1,19 +1,18 @@
-"""A sum of positive element matrices, by PETSc's conjugate gradients with the multilevel cycle."""
+"""A positive matrix, by PETSc's conjugate gradients with the multilevel cycle."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
+from mpi4py import MPI
 
-from hpc_mcgms import _core
 from hpc_mcgms.errors import SolverError
 from hpc_mcgms.linalg.multilevel import hierarchy
 from hpc_mcgms.linalg.petsc import PETSc
 from hpc_mcgms.linalg.solvers import CHOLESKY, Options, Solver
-from hpc_mcgms.linalg.sparse import Csr, Matrix
+from hpc_mcgms.linalg.sparse import Sum
 from hpc_mcgms.linalg.stopping import EnergyTest
-from hpc_mcgms.parallel import SharedIndex, log, sum_below
-from hpc_mcgms.parallel.halo import Halo
+from hpc_mcgms.parallel import SharedIndex, log
 
 _CG: Options = {"ksp_type": "cg", "ksp_norm_type": "natural", "ksp_max_it": 2000}
 
@@ -27,22 +26,67 @@ LARGEST_DIRECT = 500_000
 """Up to this many unknowns, a slower solve is done by factors: a few gigabytes in 3D."""
 
 
-class _Shell:
+class Operator(Protocol):
+    """A positive matrix with its levels. Its methods are collective.
+
+    Attributes:
+        rows: (n,) the row of each unknown in this rank's vectors; -1 if it is held or not owned.
+        length: That of those vectors, whose other rows are zero.
+        unit: The matrix is in multiples of this.
+        sizes: The unknowns of each level.
+    """
+
+    rows: np.ndarray
+    length: int
+    unit: float
+    sizes: list[int]
+
+    def multiply(self, x: np.ndarray, y: np.ndarray) -> None:
+        """Set y to the product."""
+
+    def precondition(self, load: np.ndarray, out: np.ndarray) -> None:
+        """Set ``out`` to an approximate solution, by a symmetric positive map."""
+
+
+class Stored:
+    """The ``Operator`` of any sum of small matrices. Creation is collective."""
+
+    unit = 1.0
+
+    def __init__(self, shared: SharedIndex, held: np.ndarray, matrix: Sum) -> None:
+        """Take the (n,) unknowns that are zero, alike on all copies."""
+        self.A, free = matrix.assembled(shared, held), ~held & shared.owned
+        self.rows, self.length = np.where(free, np.cumsum(free) - 1, -1), self.A.halo.owned
+        levels, self._x = hierarchy(self.A), np.zeros(self.A.halo.size)
+        self.cycle: Callable[[np.ndarray], np.ndarray] = levels.cycle
+        self.sizes = levels.sizes
+
+    def multiply(self, x: np.ndarray, y: np.ndarray) -> None:
+        """With the other ranks' values."""
+        rows, halo = self.A
+        if halo.comm.size > 1:
+            self._x[: halo.owned] = x
+            x = halo.fill(self._x)
+        rows.multiply(x, y)
+
+    def precondition(self, load: np.ndarray, out: np.ndarray) -> None:
+        """One cycle."""
+        out[:] = self.cycle(load)
+
+
+class Shell:
     """The callbacks of PETSc's matrix and preconditioner."""
 
-    def __init__(self, A: Matrix) -> None:
-        self.A, self.levels, self._x = A, hierarchy(A), np.zeros(A.halo.size)
-        self.cycle: Callable[[np.ndarray], np.ndarray] = self.levels.cycle
+    def __init__(self, operator: Operator) -> None:
+        self._operator = operator
 
     def mult(self, _: Any, x: Any, y: Any) -> None:
-        (rows, halo), values = self.A, x.array_r
-        if halo.comm.size > 1:
-            self._x[: halo.owned] = values
-            values = halo.fill(self._x)
-        rows.multiply(values, y.array_w)
+        """The matrix's."""
+        self._operator.multiply(x.array_r, y.array_w)
 
     def apply(self, _: Any, b: Any, x: Any) -> None:
-        x.array_w[:] = self.cycle(b.array_r)
+        """The preconditioner's."""
+        self._operator.precondition(b.array_r, x.array_w)
 
 
 class Definite:
@@ -58,39 +102,18 @@ class Definite:
     iterations, error, energy = 0, 0.0, 0.0
 
     def __init__(
-        self,
-        shared: SharedIndex,
-        held: np.ndarray,
-        dofs: np.ndarray,
-        matrices: np.ndarray,
-        scale: np.ndarray | None,
+        self, shared: SharedIndex, operator: Operator, prefix: str = "multilevel_"
     ) -> None:
-        """Assemble the matrix, and build its levels.
-
-        Args:
-            shared: The copies of this rank's n unknowns.
-            held: (n,) which of them are zero, alike on all copies.
-            dofs: (m, k) those of each element; -1 for one that is zero.
-            matrices: (m, k, k), or (1, k, k) if all are alike.
-            scale: (m,) a multiplier of each, if there is one.
-        """
-        comm, self._shared, self._free = shared.comm, shared, ~held[shared.owned]
-        owned, ghost = int(self._free.sum()), ~held & ~shared.owned
-        number = shared.spread(sum_below(comm, owned) + np.cumsum(self._free) - 1)
-        halo, rows = Halo(comm, owned, number[ghost]), np.full(len(held) + 1, -1, np.int32)
-        rows[~np.r_[held | ghost, True]] = np.arange(owned)
-        rows[np.flatnonzero(ghost)] = np.arange(owned, halo.size)
-        self._shell = shell = _Shell(
-            Matrix.summed(Csr(*_core.assemble(rows[dofs], matrices, scale, halo.size)), halo)
-        )
-        self.sizes = shell.levels.sizes
+        """Take the copies of this rank's n unknowns, their matrix, and the options' prefix."""
+        self._shared, self._operator, self._prefix = shared, operator, prefix
+        self.sizes, shell = operator.sizes, Shell(operator)
 
         def prepare(solver: Solver) -> None:
             solver.ksp.pc.setType("python")
             solver.ksp.pc.setPythonContext(shell)
 
-        A = PETSc.Mat().createPython([(owned, self.sizes[0])] * 2, shell, comm)
-        self._solver = Solver(A, "multilevel_", _CG, "multilevel solver", prepare)
+        A = PETSc.Mat().createPython([(operator.length, None)] * 2, shell, shared.comm)
+        self._solver = Solver(A, prefix, _CG, "multilevel solver", prepare)
         self._test, self._solvers = EnergyTest(), [self._solver]
         self._solver.ksp.setConvergenceTest(self._test)
 
@@ -106,26 +129,39 @@ class Definite:
         Raises:
             SolverError: The iteration has not converged.
         """
-        solution, own = np.zeros(len(self._free)), self._shared.collect(load)[self._free]
-        may_factor = self.sizes[0] <= LARGEST_DIRECT and len(self._solvers) == 1
+        operator, shared = self._operator, self._shared
+        padded = np.zeros(operator.length + 1)
+        padded[operator.rows] = shared.sum(load)
+        vector, padded[-1] = padded[:-1], 0
+        # A cycle in single precision needs numbers of moderate size.
+        size = shared.comm.allreduce(max(padded.max(), -padded.min()), MPI.MAX) or 1.0
+        vector /= size
+        scale = size / operator.unit
+        vector[:] = self._iterate(vector, tolerance, energy / size / scale)
+        vector *= scale
+        self.iterations, self.error = self._solver.ksp.getIterationNumber(), self._test.error
+        self.energy = self._test.size * size * scale
+        return shared.copied(padded.take(operator.rows))
+
+    def _iterate(self, load: np.ndarray, tolerance: float, energy: float) -> np.ndarray:
+        stored = self._operator if isinstance(self._operator, Stored) else None
+        may_factor = stored and self.sizes[0] <= LARGEST_DIRECT and len(self._solvers) == 1
         self._test.start(tolerance, energy, PATIENCE if may_factor else None)
         try:
-            solution[self._free] = self._solver.solve(own)
+            solution = self._solver.solve(load)
+            if not self._test.gave_up:
+                return solution
         except SolverError:
             if not may_factor or self._solver.ksp.getConvergedReason() not in _BREAKDOWNS:
                 raise
-            self._test.gave_up = True
-        if self._test.gave_up:
-            log.debug("The multilevel solver is slow on this medium, which is factored instead.")
-            direct = Solver(self._shell.A.to_petsc(), "multilevel_direct_", CHOLESKY, "fine solver")
-            self._solvers.append(direct)
-            self._shell.cycle = direct.solve
-            return self.solve(load, tolerance, energy)
-        self.iterations, self.error = self._solver.ksp.getIterationNumber(), self._test.error
-        self.energy = self._test.size
-        return self._shared.spread(solution)
+        assert stored is not None
+        log.debug("The multilevel solver is slow on this medium, which is factored instead.")
+        direct = Solver(stored.A.to_petsc(), f"{self._prefix}direct_", CHOLESKY, "fine solver")
+        self._solvers.append(direct)
+        stored.cycle = direct.solve
+        return self._iterate(load, tolerance, energy)
 
     def close(self) -> None:
         """Free the PETSc objects."""
-        for solver in self._solvers:
-            solver.close()
+        while self._solvers:
+            self._solvers.pop().close()

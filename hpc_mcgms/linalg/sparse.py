@@ -7,7 +7,7 @@ from mpi4py import MPI
 
 from hpc_mcgms import _core
 from hpc_mcgms.linalg.petsc import PETSc
-from hpc_mcgms.parallel import exchange
+from hpc_mcgms.parallel import SharedIndex, exchange, sum_below
 from hpc_mcgms.parallel.halo import Halo
 
 
@@ -68,3 +68,31 @@ class Matrix(NamedTuple):
         counts, columns, values = map(np.concatenate, zip(*parts, strict=True))
         whole = Csr(np.concatenate([[0], np.cumsum(counts)]), columns.astype(np.int32), values)
         return Matrix.summed(whole, Halo(MPI.COMM_SELF, len(counts), np.zeros(0, np.int64)))
+
+
+class Sum(NamedTuple):
+    """This rank's part of a matrix, as small ones.
+
+    Attributes:
+        dofs: (m, k) the unknowns of each; -1 for one that is zero.
+        matrices: (m, k, k), or (1, k, k) if all are alike.
+        scale: (m,) a multiplier of each, if there is one.
+    """
+
+    dofs: np.ndarray
+    matrices: np.ndarray
+    scale: np.ndarray | None = None
+
+    def over(self, unit: float) -> "Sum":
+        """In multiples of a unit."""
+        return self._replace(matrices=self.matrices / unit)
+
+    def assembled(self, shared: SharedIndex, held: np.ndarray) -> Matrix:
+        """On the unknowns that are not held, in their owners' order. Collective."""
+        own, ghost = np.flatnonzero(~held & shared.owned), np.flatnonzero(~held & ~shared.owned)
+        rows = np.full(len(held) + 1, -1, np.int32)
+        rows[np.r_[own, ghost]] = np.arange(len(own) + len(ghost))
+        number = shared.copied(rows.astype(np.int64) + sum_below(shared.comm, len(own)))
+        halo = Halo(shared.comm, len(own), number[ghost])
+        part = _core.assemble(rows[self.dofs], self.matrices, self.scale, halo.size)
+        return Matrix.summed(Csr(*part), halo)

@@ -87,14 +87,6 @@ class CoarseGrid:
         blocks = np.ravel_multi_index(tuple(index.T), self.shape, "clip", "F").T
         return np.where(inside & (self.owner[blocks] >= 0), blocks, -1)
 
-    def locate(self, x: np.ndarray) -> np.ndarray:
-        """The block of each of (m, d) points; the nearest one for a point outside."""
-        block = np.zeros(len(x), np.int64)
-        for axis in reversed(range(len(self.lines))):
-            block *= self.shape[axis]
-            block += np.searchsorted(self.lines[axis][1:-1], x[:, axis], side="right")
-        return block
-
 
 def default_blocks(bounds: np.ndarray, cells: int) -> tuple[int, ...]:
     """Near-cubic blocks of about 32² or 8³ cells; on a small 2D mesh, 8 x 8 smaller ones."""
@@ -135,7 +127,7 @@ def partition(mesh: Mesh, grid: CoarseGrid, cost: np.ndarray | None = None) -> M
         grid: The coarse grid.
         cost: (m,) positive cost of each cell; 1 by default.
     """
-    block = mesh.cell_data["block"] = grid.locate(mesh.centroids)
+    block = mesh.cell_data["block"] = mesh.locate(grid.lines)
     total = np.bincount(block, cost, minlength=len(grid.owner)).astype(float)
     mesh.comm.Allreduce(MPI.IN_PLACE, total)
     grid.owner = balance(grid, total, mesh.comm.size)

@@ -3,17 +3,14 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import reduce
-from itertools import product
 
 import numpy as np
 from mpi4py import MPI
 
 from hpc_mcgms.errors import InputError
 from hpc_mcgms.mesh.blocks import CoarseGrid, balance
-from hpc_mcgms.mesh.mesh import Mesh
-
-# The facet at the lower and the upper end of each axis.
-_END_FACETS = {2: [(1, 2), (0, 3)], 3: [(2, 3), (1, 4), (0, 5)]}
+from hpc_mcgms.mesh.brick import outer_sum, strides_of
+from hpc_mcgms.mesh.voxels import Voxels, plane_bits
 
 
 @dataclass(frozen=True)
@@ -53,7 +50,9 @@ class Box:
         side = np.clip(np.sqrt(np.prod(self.shape)) / 8, 8, 32) if len(self.shape) == 2 else 8
         return tuple(max(1, round(n / side)) for n in self.shape)
 
-    def share(self, comm: MPI.Comm, blocks: Sequence[int] | None = None) -> tuple[Mesh, CoarseGrid]:
+    def share(
+        self, comm: MPI.Comm, blocks: Sequence[int] | None = None
+    ) -> tuple[Voxels, CoarseGrid]:
         """This rank's cells, with ``cell_data["block"]``, and the coarse grid.
 
         Coarse grid lines are fine ones, with as nearly the same number of cells between as can be.
@@ -76,50 +75,22 @@ class Box:
 
     def _cells_of(
         self, comm: MPI.Comm, grid: CoarseGrid, cuts: list[np.ndarray], axes: list[np.ndarray]
-    ) -> Mesh:
+    ) -> Voxels:
         """Lay out the smallest sub-box around this rank's blocks, then drop the others' cells."""
         d = len(self.shape)
         index = grid.index(np.flatnonzero(grid.owner == comm.rank))
         low, high = (index.min(0), index.max(0) + 1) if len(index) else np.zeros((2, d), int)
-        nodes = [np.arange(cuts[a][low[a]], cuts[a][high[a]] + 1) for a in range(d)]
-        rows = [node[:-1] for node in nodes]
-        counts = [len(node) for node in nodes]
-
-        first = _flat([np.arange(n - 1, dtype=np.int32) for n in counts], counts)
-        cells = np.empty((len(first), 2**d), np.int32)
-        for k, step in enumerate(product((0, 1), repeat=d)):
-            cells[:, k] = first + int(np.dot(step[::-1], np.cumprod([1, *counts[:-1]])))
-        points = np.empty((*counts[::-1], d))
-        for a in range(d):
-            points[..., a] = axes[a][nodes[a]].reshape(-1, *[1] * a)
-        ends = [
-            ((row == 0) << lower | (row == n - 1) << upper).astype(np.uint8)
-            for row, n, (lower, upper) in zip(rows, self.shape, _END_FACETS[d], strict=True)
-        ]
-        on_lines = [np.isin(node, cut) for node, cut in zip(nodes, cuts, strict=True)]
-        along = [
-            np.searchsorted(cut, row, "right") - 1 for cut, row in zip(cuts, rows, strict=True)
-        ]
+        rows = [np.arange(cuts[a][low[a]], cuts[a][high[a]]) for a in range(d)]
+        ends = plane_bits(self.shape, [(0, n) for n in self.shape])
+        along = [cut.searchsorted(row, "right") - 1 for cut, row in zip(cuts, rows, strict=True)]
         block = _flat(along, grid.shape)
-        mesh = Mesh(
-            comm,
-            "quadrilateral" if d == 2 else "hexahedron",
-            points.reshape(-1, d),
-            _flat(nodes, [n + 1 for n in self.shape]),
-            cells,
-            _flat(rows, self.shape),
-            reduce(np.bitwise_or.outer, ends[::-1]).ravel(),
-            self.bounds,
-            {"block": block},
-            lattice=self.shape if self.steps is None else None,
-            rim=reduce(np.logical_or.outer, on_lines[::-1]).ravel(),
-        )
+        exterior = outer_sum([bits[row] for bits, row in zip(ends, rows, strict=True)])
+        ids, alike = _flat(rows, self.shape), self.steps is None
+        mesh = Voxels.of(comm, axes, ids, exterior, {"block": block}, alike=alike)
         filled = len(index) == np.prod(high - low) > 0
-        return mesh if filled else mesh.subset(grid.owner[block] == comm.rank)
+        return mesh if filled else mesh.subset((grid.owner == comm.rank)[block])
 
 
 def _flat(positions: list[np.ndarray], shape: Sequence[int]) -> np.ndarray:
     """Flat indices, x fastest, of all combinations of positions along each axis."""
-    strides = np.cumprod([1, *shape[:-1]]).tolist()
-    scaled = [p * stride for p, stride in zip(positions, strides, strict=True)]
-    return reduce(np.add.outer, scaled[::-1]).ravel()
+    return outer_sum([p * stride for p, stride in zip(positions, strides_of(shape), strict=True)])

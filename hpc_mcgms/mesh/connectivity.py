@@ -3,6 +3,7 @@
 import numpy as np
 from mpi4py import MPI
 
+from hpc_mcgms import _core
 from hpc_mcgms.mesh.mesh import FACETS, Mesh
 from hpc_mcgms.parallel import Route, components
 from hpc_mcgms.parallel.routing import range_owner
@@ -60,19 +61,47 @@ def pieces(mesh: Mesh, among: np.ndarray | None = None, *, by_facet: bool = Fals
     Returns:
         (m,) labels: the least vertex id in each piece, or with ``by_facet`` its least cell id.
     """
-    chosen = np.arange(len(mesh.cells)) if among is None else np.flatnonzero(among)
-    cells, labels = mesh.cells[chosen], np.full(len(mesh.cells), -1, np.int64)
+    chosen = np.arange(mesh.cell_count) if among is None else np.flatnonzero(among)
+    labels = np.full(mesh.cell_count, -1, np.int64)
     if by_facet:
-        own = mesh.cell_ids[chosen]
-        across = facet_neighbours(mesh.comm, mesh.cell_type, mesh.point_ids[cells], own)
+        own, corners = mesh.cell_ids[chosen], mesh.point_ids[mesh.cells[chosen]]
+        across = facet_neighbours(mesh.comm, mesh.cell_type, corners, own)
         pairs = np.column_stack([own[np.nonzero(across >= 0)[0]], across[across >= 0]])
         ids = np.union1d(own, pairs)
         found = components(mesh.comm, ids, np.searchsorted(ids, pairs))
         labels[chosen] = found[np.searchsorted(ids, own)]
     else:
-        edges = np.column_stack([np.repeat(cells[:, 0], cells.shape[1] - 1), cells[:, 1:].ravel()])
-        labels[chosen] = components(mesh.comm, mesh.point_ids, edges, mesh.shared)[cells[:, 0]]
+        first, found = point_pieces(mesh, among)
+        labels[chosen] = found[first[chosen]]
     return labels
+
+
+def point_pieces(
+    mesh: Mesh, among: np.ndarray | None = None, merged: tuple[np.ndarray, np.ndarray] | None = None
+) -> tuple[np.ndarray, np.ndarray]:
+    """(m,) a point of each cell, and (n,) the least id in each point's piece. Collective.
+
+    Args:
+        mesh: The mesh.
+        among: (m,) mask of the cells that connect their points; all by default.
+        merged: Some points, and for each the id of another of them, on any rank, that it joins.
+    """
+    root, first = np.arange(mesh.point_count, dtype=np.int32), np.empty(mesh.cell_count, np.int32)
+    for cells in mesh.chunks():
+        points = mesh.points_of(cells)
+        first[cells] = points[:, 0]
+        _core.join_pieces(root, points if among is None else points[among[cells]])
+    _core.find_roots(root)
+
+    # Only the points that lead elsewhere, and their roots, need to be looked at together.
+    ids, (some, targets) = mesh.point_ids, merged or np.zeros((2, 0), int)
+    border = np.r_[mesh.shared.copies, some]
+    pairs = np.column_stack([ids[np.r_[border, some]], np.r_[ids[root[border]], targets]])
+    nodes, edges = np.unique(pairs, return_inverse=True)
+    least = ids.copy()
+    found = components(mesh.comm, nodes, edges.reshape(-1, 2))
+    least[root[border]] = found[nodes.searchsorted(ids[border])]
+    return first, least[root]
 
 
 def by_size(comm: MPI.Comm, piece: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -54,15 +54,18 @@ def corner_fills(mesh: Mesh, volumes: np.ndarray) -> dict[int, float]:
     if is_linked(mesh) or mesh.is_full_box():
         return {}
     size, fills = np.ptp(mesh.bounds, axis=0), {}
-    squares = (2 * (mesh.centroids - mesh.bounds.mean(axis=0)) / size) ** 2
+    outside = np.zeros(3)
+    for cells in mesh.chunks():
+        squares = (2 * (mesh.centres(cells) - mesh.bounds.mean(axis=0)) / size) ** 2
+        outside += volumes[cells] @ (squares @ (1 - np.eye(3))[: mesh.dim] > CLIPPED**2)
+    outside = mesh.comm.allreduce(outside)
     counts = mesh.lattice or (100,) * mesh.dim
     for axis in range(3) if mesh.dim == 3 else [2]:
         plane = [a for a in range(mesh.dim) if a != axis]
-        found = mesh.comm.allreduce(volumes[squares[:, plane].sum(axis=1) > CLIPPED**2].sum())
         x, y = (((2 * np.arange(counts[a]) + 1) / counts[a] - 1) ** 2 for a in plane)
         corners = (len(y) - np.searchsorted(np.sort(y), CLIPPED**2 - x, "right")).mean() / len(y)
         if corners and min(counts[a] for a in plane) >= 2 * LEAST_RADIUS:
-            fills[axis] = found / (corners * size.prod())
+            fills[axis] = outside[axis] / (corners * size.prod())
     return fills
 
 
@@ -72,7 +75,7 @@ def find_core(mesh: Mesh, volumes: np.ndarray, axes: list[int]) -> Core | None:
         return None
     labels, sizes = by_size(mesh.comm, piece := pieces(mesh))
     rim = mesh.facets(mesh.exterior * np.isin(piece, labels[sizes > SPECK * sizes[0]]))
-    x = mesh.points[mesh.facet_vertices(*rim)]
+    x = mesh.coordinates(mesh.facet_vertices(*rim))
     cores = [core for axis in axes if (core := _along(mesh, volumes, rim[0], x, axis)) is not None]
     return cores[0] if len(cores) == 1 else None
 

@@ -33,13 +33,13 @@ class Twin:
 
         def stay(*_: Any) -> Any:
             return dolfinx.graph.adjacencylist(
-                np.full((len(mesh.cells), 1), comm.rank, np.int32)
+                np.full((mesh.cell_count, 1), comm.rank, np.int32)
             )._cpp_object
 
         self.domain = dolfinx.mesh.create_mesh(
             comm, number[mesh.cells], ufl.Mesh(element), mesh.points[mesh.shared.owned], stay
         )
-        self.cell = self.domain.topology.original_cell_index - sum_below(comm, len(mesh.cells))
+        self.cell = self.domain.topology.original_cell_index - sum_below(comm, mesh.cell_count)
         order = np.argsort(number)
         self.vertex = order[
             np.searchsorted(number[order], self.domain.geometry.input_global_indices)

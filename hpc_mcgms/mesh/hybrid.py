@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -35,20 +36,24 @@ class HybridMesh(Mesh):
         holders = np.bincount(cells.ravel(), minlength=len(ids))
         rim = holders == 1
         rim[cells[:, 0]] = False
-        same = {name: getattr(mesh, name) for name in _SAME}
-        hybrid = cls(points=points, point_ids=ids, cells=cells, rim=rim, source=mesh, **same)
+        hybrid = cls(points=points, point_ids=ids, cells=cells, rim=rim, **cls._sharing(mesh))
         if is_linked(mesh):
             hybrid.points = hybrid._between(mesh)
         return hybrid
 
+    @staticmethod
+    def _sharing(mesh: Mesh) -> dict[str, Any]:
+        """The fields that come from the mesh of vertices."""
+        return {name: getattr(mesh, name) for name in _SAME} | {"source": mesh}
+
     def _between(self, mesh: Mesh) -> np.ndarray:
         """The points of a reservoir grid. A link lies midway between its facets. Collective."""
-        cell, link = self.links
-        node, facet = self.cells[cell, link], mesh.cell_data["link_facets"][cell, link - 1]
+        cell, link = np.nonzero(self.has_links())
+        node, facet = self.cells[cell, 1 + link], mesh.cell_data["link_facets"][cell, link]
         sums = np.zeros((len(self.points), mesh.dim + 1))
-        x = mesh.points[mesh.facet_vertices(cell, facet)].mean(axis=1)
+        x = mesh.facet_centres(cell, facet)
         np.add.at(sums, node, np.column_stack([x, np.ones(len(x))]))
-        sums[self.cells[:, 0]] = np.column_stack([mesh.centroids, np.ones(len(mesh.cells))])
+        sums[self.cells[:, 0]] = np.column_stack([mesh.centroids, np.ones(mesh.cell_count)])
         sums = self.shared.sum(sums)
         return sums[:, :-1] / sums[:, -1:]
 
@@ -58,19 +63,26 @@ class HybridMesh(Mesh):
         return self.source.physical
 
     @cached_property
-    def places(self) -> np.ndarray:
-        """(n, d) the true coordinates of the points. Collective on first use."""
-        return self._between(self.physical) if is_linked(self) else self.points
+    def _true_points(self) -> np.ndarray:
+        return self._between(self.physical)
+
+    def places(self, points: np.ndarray) -> np.ndarray:
+        """A reservoir grid has others than its coordinates."""
+        return self._true_points[points] if is_linked(self) else self.coordinates(points)
 
     @property
     def geometry(self) -> Mesh:
         """The mesh of vertices."""
         return self.source
 
-    @property
-    def links(self) -> tuple[np.ndarray, ...]:
-        """The row and the column of every entry of ``cells`` that is a link."""
-        return np.nonzero(self.cells != self.cells[:, :1])
+    def has_links(self) -> np.ndarray:
+        """(m, links) which of a row's entries after the centre are no padding."""
+        return self.cells[:, 1:] != self.cells[:, :1]
+
+    def faces(self, cell: np.ndarray, link: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The global ids and the true coordinates of some cells' links. Collective."""
+        points = self.cells[cell, 1 + link]
+        return self.point_ids[points], self.places(points)
 
     def nodes(self) -> tuple[np.ndarray, np.ndarray]:
         """The cells' centres and ids."""
@@ -86,7 +98,7 @@ class HybridMesh(Mesh):
 
     def facet_vertices(self, cell: np.ndarray, facet: np.ndarray) -> np.ndarray:
         """(f, 1) each facet's own point."""
-        return self.cells[cell, 1 + facet][:, None]
+        return np.take_along_axis(self.points_of(cell), 1 + facet[:, None], 1)
 
     def across(self, values: np.ndarray) -> np.ndarray:
         """(m, links) whole numbers from 0 of the cell across each link, or -1. Collective."""

@@ -32,8 +32,9 @@ def loose_blocks(hybrid: HybridMesh, grid: CoarseGrid) -> Mesh:
 
     is_end = np.unpackbits(data["sides"][:, None], axis=1, count=6, bitorder="little") > 0
     bounds, cell = grid.bounds(block), np.ptp(mesh.bounds, axis=0) / mesh.lattice
+    centres = mesh.centroids
     for (axis, end), facet in HEXAHEDRON_ENDS.items():
-        is_end[:, facet] |= abs(mesh.centroids[:, axis] - bounds[:, end, axis]) < cell[axis]
+        is_end[:, facet] |= abs(centres[:, axis] - bounds[:, end, axis]) < cell[axis]
         if axis == 2:  # The cells between it and the block's end are pinched out.
             on = data["link_facets"] == facet
             is_end[:, facet] |= (leaves & on).any(axis=1) & ~(stays & on).any(axis=1)

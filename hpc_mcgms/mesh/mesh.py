@@ -1,6 +1,6 @@
 """One rank's share of a fine mesh, as plain arrays."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, reduce
 from typing import Any, NamedTuple, Self
@@ -28,8 +28,16 @@ SIDES = {
 }
 """Axis and end of each side of the bounding box, by dimension."""
 
-HEXAHEDRON_ENDS = {(0, 0): 2, (0, 1): 3, (1, 0): 1, (1, 1): 4, (2, 0): 0, (2, 1): 5}
-"""A hexahedron's facet at each end of each axis."""
+END_FACETS = {2: [(1, 2), (0, 3)], 3: [(2, 3), (1, 4), (0, 5)]}
+"""By dimension, a box's facets at the lower and the upper end of each axis."""
+
+HEXAHEDRON_ENDS = {(a, end): END_FACETS[3][a][end] for a in range(3) for end in (0, 1)}
+"""The same in 3D, by axis and end."""
+
+CHUNK = 2**15
+"""Cells whose matrices or quadrature points are held at once: a few megabytes."""
+
+Cells = np.ndarray | slice
 
 
 class Group(NamedTuple):
@@ -72,6 +80,8 @@ class Mesh:
         boundaries: Physical groups of facets.
         lattice: For cells cut from a ``Box``, its cells along x, y(, z).
         rim: (n,) a mask that holds at least the vertices that other ranks have too, if known.
+        voxels: For cells cut from a ``Box``, its cells before refinement. A 2D cross-section of a
+            3D grid keeps its three counts.
     """
 
     comm: MPI.Comm
@@ -87,16 +97,64 @@ class Mesh:
     boundaries: list[Group] = field(default_factory=list)
     lattice: tuple[int, ...] | None = None
     rim: np.ndarray | None = None
+    voxels: tuple[int, ...] = ()
 
     @property
     def dim(self) -> int:
         """2 or 3."""
-        return self.points.shape[1]
+        return self.bounds.shape[1]
+
+    @property
+    def cell_count(self) -> int:
+        """M."""
+        return len(self.cell_ids)
+
+    @property
+    def point_count(self) -> int:
+        """N."""
+        return len(self.point_ids)
+
+    def chunks(self) -> Iterator[slice]:
+        """This rank's cells, some at a time."""
+        return (slice(i, i + CHUNK) for i in range(0, self.cell_count, CHUNK))
+
+    def points_of(self, cells: Cells) -> np.ndarray:
+        """Some rows of ``cells``."""
+        return self.cells[cells]
+
+    def coordinates(self, points: np.ndarray) -> np.ndarray:
+        """Some rows of ``points``."""
+        return self.points.take(points, axis=0)
+
+    def corners(self, cells: Cells) -> np.ndarray:
+        """(m, k, d) the coordinates of some cells' points."""
+        return self.coordinates(self.points_of(cells))
+
+    def centres(self, cells: Cells) -> np.ndarray:
+        """(m, d) the mean of some cells' vertices."""
+        points = self.points_of(cells).T
+        return reduce(np.add, map(self.coordinates, points)) / len(points)
+
+    def by_chunks(self, values: Callable[[slice], np.ndarray]) -> np.ndarray:
+        """(m, ...) what a function gives for each cell, with no larger array on the way."""
+        none = values(slice(0))
+        found = np.empty((self.cell_count, *none.shape[1:]), none.dtype)
+        for cells in self.chunks():
+            found[cells] = values(cells)
+        return found
 
     @cached_property
     def centroids(self) -> np.ndarray:
-        """(m, d) the mean of each cell's vertices."""
-        return sum(self.points.take(corner, axis=0) for corner in self.cells.T) / len(self.cells.T)
+        """(m, d) the ``centres`` of all cells."""
+        return self.by_chunks(self.centres)
+
+    def cells_at(self, points: np.ndarray) -> np.ndarray:
+        """The cells, ascending, that have a point of an (n,) mask."""
+        return np.flatnonzero(self.by_chunks(lambda cells: points[self.points_of(cells)].any(1)))
+
+    def locate(self, lines: Sequence[np.ndarray]) -> np.ndarray:
+        """(m,) the block of each cell's centre, between some lines along each axis."""
+        return self.by_chunks(lambda cells: locate(lines, self.centres(cells)))
 
     @cached_property
     def shared(self) -> SharedIndex:
@@ -113,14 +171,13 @@ class Mesh:
         """The ``geometry`` at its true coordinates, which a reservoir grid keeps apart."""
         return self
 
-    @property
-    def places(self) -> np.ndarray:
-        """(n, d) the true coordinates of the points. Collective on first use."""
-        return self.points
+    def places(self, points: np.ndarray) -> np.ndarray:
+        """(p, d) the true coordinates of some points. Collective."""
+        return self.coordinates(points)
 
     def nodes(self) -> tuple[np.ndarray, np.ndarray]:
         """The coordinates and the global ids of the places where users see a function."""
-        return self.points, self.point_ids
+        return self.coordinates(np.arange(self.point_count)), self.point_ids
 
     def field(self, u: np.ndarray) -> np.ndarray:
         """The values at the ``nodes``, from (n,) those at the points."""
@@ -130,7 +187,7 @@ class Mesh:
         """Whether this is a lattice with all its cells, joined in the plain way. Collective."""
         if self.lattice is None or "links" in self.cell_data:
             return False
-        return bool(self.comm.allreduce(len(self.cells)) == np.prod(self.lattice))
+        return bool(self.comm.allreduce(self.cell_count) == np.prod(self.lattice))
 
     def region(self, key: str | int) -> np.ndarray:
         """The (m,) mask of the region with this name or number."""
@@ -155,10 +212,18 @@ class Mesh:
             return self.on_sides(word)
         raise _unknown("boundary", key, self.boundaries, ["all", *sides, "perforations"])
 
+    def conditions(self, names: Iterable[str]) -> dict[str, np.ndarray]:
+        """The facet bits of boundaries. Names overrule ``all``, and later ones earlier."""
+        facets, taken = {}, np.zeros(self.cell_count, np.uint8)
+        for name in sorted(names, key=lambda name: name.lower() != "all")[::-1]:
+            bits = self.boundary(name)
+            facets[name], taken = bits & ~taken, taken | bits
+        return dict(reversed(facets.items()))
+
     def on_sides(self, *sides: str) -> np.ndarray:
         """The (m,) facet bits of the exterior facets on these sides of the bounding box."""
         cell, facet = self.facets(self.exterior)
-        x = self.points[self.facet_vertices(cell, facet)]
+        x = self.coordinates(self.facet_vertices(cell, facet))
         slack = 1e-7 * np.ptp(self.bounds, axis=0)
         hit = np.zeros(len(cell), bool)
         for axis, end in (SIDES[self.dim][side] for side in sides):
@@ -173,17 +238,21 @@ class Mesh:
 
     def facet_bits(self, cell: np.ndarray, facet: np.ndarray) -> np.ndarray:
         """The inverse of ``facets``."""
-        bits = np.zeros(len(self.cells), np.uint8)
+        bits = np.zeros(self.cell_count, np.uint8)
         np.bitwise_or.at(bits, cell, (1 << facet).astype(np.uint8))
         return bits
 
     def facet_vertices(self, cell: np.ndarray, facet: np.ndarray) -> np.ndarray:
         """(f, vertices of a facet) indices into ``points``."""
-        return self.cells[cell[:, None], FACETS[self.cell_type][facet]]
+        return np.take_along_axis(self.points_of(cell), FACETS[self.cell_type][facet], 1)
+
+    def facet_centres(self, cell: np.ndarray, facet: np.ndarray) -> np.ndarray:
+        """(f, d) the mean of their vertices."""
+        return self.coordinates(self.facet_vertices(cell, facet)).mean(axis=1)
 
     def vertices_on(self, bits: np.ndarray) -> np.ndarray:
         """The (n,) mask of vertices of these facets, on whichever rank they are. Collective."""
-        mask = np.zeros(len(self.points), bool)
+        mask = np.zeros(self.point_count, bool)
         mask[self.facet_vertices(*self.facets(bits))] = True
         return self.shared.max(mask)
 
@@ -194,13 +263,18 @@ class Mesh:
             total = (total ^ words) * np.uint64(0x9E3779B97F4A7C15)
             return total ^ (total >> np.uint64(29))
 
-        vertices = reduce(mix, self.points.T.view(np.uint64), self.point_ids.astype(np.uint64))
-        cells = reduce(mix, (vertices[c] for c in self.cells.T), self.cell_ids.astype(np.uint64))
-        return f"{self.comm.allreduce(int(cells.sum())) % 2**64:016x}"
+        vertices, total = self.point_ids.astype(np.uint64), 0
+        for start in range(0, len(vertices), CHUNK):
+            some = np.arange(start, min(start + CHUNK, len(vertices)))
+            vertices[some] = reduce(mix, self.coordinates(some).T.view(np.uint64), vertices[some])
+        for cells in self.chunks():
+            ids = self.cell_ids[cells].astype(np.uint64)
+            total += int(reduce(mix, vertices.take(self.points_of(cells).T), ids).sum())
+        return f"{self.comm.allreduce(total) % 2**64:016x}"
 
-    def subset(self, keep: np.ndarray) -> "Mesh":
+    def subset(self, keep: np.ndarray) -> Self:
         """The cells in an (m,) mask. ``exterior`` and ``bounds`` stay those of the whole mesh."""
-        used = np.zeros(len(self.points), bool)
+        used = np.zeros(self.point_count, bool)
         used[self.cells[keep]] = True
         return replace(
             self,
@@ -216,27 +290,32 @@ class Mesh:
         if not self.comm.allreduce(len(keys) > 0, op=MPI.LOR):
             return self
         top = self.comm.allreduce(int(self.point_ids.max(initial=0)), op=MPI.MAX)
-        distinct, first, place = np.unique(keys, return_index=True, return_inverse=True)
-        cells, origin = self.cells.copy(), np.arange(len(self.points))
+        return self._split(cell, corner, top + 1 + compress(self.comm, keys)[0])
+
+    def _split(self, cell: np.ndarray, corner: np.ndarray, ids: np.ndarray) -> Self:
+        distinct, first, place = np.unique(ids, return_index=True, return_inverse=True)
+        cells, origin = self.cells.copy(), np.arange(self.point_count)
         origin = np.r_[origin, cells[cell[first], corner[first]]]
-        cells[cell, corner] = len(self.points) + place
+        cells[cell, corner] = self.point_count + place
         used = np.zeros(len(origin), bool)
         used[cells] = True
         return replace(
             self,
             points=self.points[origin[used]],
-            point_ids=np.r_[self.point_ids, top + 1 + compress(self.comm, distinct)[0]][used],
+            point_ids=np.r_[self.point_ids, distinct][used],
             cells=(np.cumsum(used, dtype=np.int32) - 1)[cells],
             rim=None if self.rim is None else self.rim[origin[used]],
         )
 
-    def migrate(self, dest: np.ndarray) -> "Mesh":
+    def migrate(self, dest: np.ndarray) -> Self:
         """Move each cell, with all its data, to the rank ``dest[cell]``. Collective."""
-        if not self.comm.allreduce(bool((dest != self.comm.rank).any()), op=MPI.LOR):
-            return self
+        moving = self.comm.allreduce(bool((dest != self.comm.rank).any()), op=MPI.LOR)
+        return self._migrate(dest) if moving else self
+
+    def _migrate(self, dest: np.ndarray) -> Self:
         route = Route(self.comm, dest)
         order = np.argsort(route.forward(self.cell_ids), kind="stable")
-        n = max(len(self.points), 1)
+        n = max(self.point_count, 1)
         ranks, vertices = np.divmod(np.unique(dest.astype(np.int64)[:, None] * n + self.cells), n)
         to_vertices = Route(self.comm, ranks)
         ids, first = np.unique(to_vertices.forward(self.point_ids[vertices]), return_index=True)
@@ -258,6 +337,15 @@ class Mesh:
             "regions": [g._replace(members=move(g.members)) for g in self.regions],
             "boundaries": [g._replace(members=move(g.members)) for g in self.boundaries],
         }
+
+
+def locate(lines: Sequence[np.ndarray], x: np.ndarray) -> np.ndarray:
+    """The block of each of (m, d) points, x fastest; the nearest one for a point outside."""
+    block = np.zeros(len(x), np.int64)
+    for axis in reversed(range(len(lines))):
+        block *= len(lines[axis]) - 1
+        block += np.searchsorted(lines[axis][1:-1], x[:, axis], side="right")
+    return block
 
 
 def _find(groups: list[Group], key: str | int) -> Group | None:

@@ -18,7 +18,7 @@ class Neighbours:
     """
 
     def __init__(self, mesh: Mesh) -> None:
-        comm, own, m = mesh.comm, mesh.cell_ids, len(mesh.cells)
+        comm, own, m = mesh.comm, mesh.cell_ids, mesh.cell_count
         across = facet_neighbours(comm, mesh.cell_type, mesh.point_ids[mesh.cells], own)
         remote = (across >= 0) & ~np.isin(across, own)
         halo = np.unique(across[remote])

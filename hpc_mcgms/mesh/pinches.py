@@ -7,6 +7,7 @@ from mpi4py import MPI
 
 from hpc_mcgms.mesh.connectivity import across_facets
 from hpc_mcgms.mesh.mesh import FACETS, Mesh
+from hpc_mcgms.mesh.voxels import Voxels
 from hpc_mcgms.parallel import components
 from hpc_mcgms.parallel.graph import local_components
 
@@ -17,11 +18,12 @@ def part_pinches(mesh: Mesh) -> Mesh:
     A fan is joined through facets. A continuous function would leak from one to the next. A mesh
     with no such vertex is returned as it is.
     """
+    if mesh.is_full_box():
+        return mesh
     comm, local, doubtful = mesh.comm, FACETS[mesh.cell_type], _doubtful(mesh)
     if not comm.allreduce(bool(doubtful.any()), op=MPI.LOR):
         return mesh
-    near = np.flatnonzero(doubtful[mesh.cells].any(axis=1))
-    cells = mesh.cells[near]
+    cells = mesh.points_of(near := mesh.cells_at(doubtful))
     corners = 8 * mesh.cell_ids[near, None] + cells.argsort(axis=1).argsort(axis=1)
     corners[~doubtful[cells]] = -1
     # The cells on both sides of a facet list their corners in the order of its vertices.
@@ -32,9 +34,9 @@ def part_pinches(mesh: Mesh) -> Mesh:
     nodes = np.union1d(corners[cell, corner], pairs)
     fans = components(comm, nodes, np.searchsorted(nodes, pairs))
     fan, vertex = fans[np.searchsorted(nodes, corners[cell, corner])], cells[cell, corner]
-    last = np.zeros(len(mesh.points), np.int64)
+    last = np.zeros(mesh.point_count, np.int64)
     np.maximum.at(last, vertex, fan)
-    several = np.zeros(len(mesh.points), bool)
+    several = np.zeros(mesh.point_count, bool)
     several[vertex[mesh.shared.max(last)[vertex] > fan]] = True
     pinched = mesh.shared.max(several)[vertex]
     return mesh.split(near[cell[pinched]], corner[pinched], fan[pinched])
@@ -42,15 +44,13 @@ def part_pinches(mesh: Mesh) -> Mesh:
 
 def _doubtful(mesh: Mesh) -> np.ndarray:
     """(n,) a mask of the vertices that may have several fans. Collective."""
-    k = mesh.cells.shape[1]
-    if mesh.is_full_box():
-        return np.zeros(len(mesh.points), bool)
-    if mesh.lattice is None or k != 2**mesh.dim:
+    if not isinstance(mesh, Voxels):
         return mesh.vertices_on(mesh.exterior | mesh.cell_data.get("walls", 0))
-    around = np.zeros(len(mesh.points), np.uint8)
-    for corner in range(k):
-        around[mesh.cells[:, corner]] += 1 << corner
-    return _is_pinched(mesh.dim)[mesh.shared.sum(around)]
+    brick = mesh.brick
+    present, around = brick.marked(brick.sites).view(np.uint8), np.zeros(brick.size, np.uint8)
+    for corner, step in enumerate(brick.corners):
+        around[step:] |= present[: brick.size - step] * np.uint8(1 << corner)
+    return _is_pinched(mesh.dim)[mesh.shared.sum(around[mesh.vertices.sites])]
 
 
 @cache

@@ -6,7 +6,9 @@ from itertools import product
 import numpy as np
 from mpi4py import MPI
 
+from hpc_mcgms.mesh.brick import strides_of
 from hpc_mcgms.mesh.mesh import FACETS, Mesh
+from hpc_mcgms.mesh.voxels import Voxels
 from hpc_mcgms.parallel import compress
 
 _SIMPLICES = {
@@ -30,8 +32,34 @@ def _children(cell_type: str) -> np.ndarray:
 
 def halved(mesh: Mesh) -> Mesh:
     """Cut each cell into 2^d, which inherit its data. Groups are dropped. Collective."""
-    comm, children, local = mesh.comm, _children(mesh.cell_type), FACETS[mesh.cell_type]
-    count, k = children.shape[:2]
+    children, local = _children(mesh.cell_type), FACETS[mesh.cell_type]
+    count = len(children)
+    exterior = np.zeros((mesh.cell_count, count), np.uint8)
+    for child, own, outer in product(range(count), range(len(local)), range(len(local))):
+        if not np.delete(children[child, local[own]], local[outer], axis=1).any():
+            exterior[:, child] |= (mesh.exterior >> outer & 1) << own
+
+    if not isinstance(mesh, Voxels):
+        ids = (mesh.cell_ids[:, None] * count + np.arange(count)).ravel()
+        data = {name: values.repeat(count, axis=0) for name, values in mesh.cell_data.items()}
+        vertices = _vertices(mesh, children)
+        return Mesh(mesh.comm, mesh.cell_type, *vertices, ids, exterior.ravel(), mesh.bounds, data)
+
+    strides = strides_of([2 * n for n in mesh.counts])
+    first = mesh.by_axes([2 * np.arange(n) * s for n, s in zip(mesh.counts, strides, strict=True)])
+    ids = (
+        first[:, None] + (np.arange(count)[:, None] >> np.arange(mesh.dim) & 1) @ strides
+    ).ravel()
+    order = np.argsort(ids, kind="stable")
+    data = {name: values[order // count] for name, values in mesh.cell_data.items()}
+    lines = [np.sort(np.r_[x, c]) for x, c in zip(mesh.lines, mesh.middles, strict=True)]
+    alike = mesh.lattice is not None
+    return Voxels.of(mesh.comm, lines, ids[order], exterior.ravel()[order], data, alike=alike)
+
+
+def _vertices(mesh: Mesh, children: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The children's points, the ids of these, and their cells. Collective."""
+    comm, k = mesh.comm, children.shape[1]
     supports, place = np.unique(children.reshape(-1, k), axis=0, return_inverse=True)
     corners = mesh.point_ids[mesh.cells]
     top = 1 + comm.allreduce(int(corners.max(initial=0)), op=MPI.MAX)
@@ -47,28 +75,4 @@ def halved(mesh: Mesh) -> Mesh:
         for corner in range(k)
     )
     cells = nodes.reshape(keys.shape).astype(np.int32)[:, place.ravel()].reshape(-1, k)
-
-    exterior = np.zeros((len(corners), count), np.uint8)
-    for child, own, outer in product(range(count), range(len(local)), range(len(local))):
-        if not np.delete(children[child, local[own]], local[outer], axis=1).any():
-            exterior[:, child] |= (mesh.exterior >> outer & 1) << own
-
-    ids, lattice = mesh.cell_ids[:, None] * count + np.arange(count), None
-    if mesh.lattice:
-        lattice = tuple(2 * n for n in mesh.lattice)
-        index = np.unravel_index(mesh.cell_ids[:, None], mesh.lattice, order="F")
-        steps = [2 * i + (np.arange(count) >> a & 1) for a, i in enumerate(index)]
-        ids = np.ravel_multi_index(steps, lattice, order="F")
-    order = np.argsort(ids.ravel(), kind="stable")
-    return Mesh(
-        comm,
-        mesh.cell_type,
-        np.asarray(points),
-        compress(comm, distinct)[0],
-        cells[order],
-        ids.ravel()[order],
-        exterior.ravel()[order],
-        mesh.bounds,
-        {name: values[order // count] for name, values in mesh.cell_data.items()},
-        lattice=lattice,
-    )
+    return np.asarray(points), compress(comm, distinct)[0], cells

@@ -1,16 +1,21 @@
 """A mesh cut into box-shaped samples, each with two ends across every axis."""
 
+from abc import ABC, abstractmethod
 from dataclasses import replace
+from functools import cached_property, reduce
 from typing import TypeVar
 
 import numpy as np
 from mpi4py import MPI
 
 from hpc_mcgms.mesh.blocks import CoarseGrid
+from hpc_mcgms.mesh.brick import strides_of
 from hpc_mcgms.mesh.connectivity import pieces, twins
 from hpc_mcgms.mesh.hybrid import HybridMesh, is_linked
-from hpc_mcgms.mesh.mesh import SIDES, Mesh
+from hpc_mcgms.mesh.mesh import END_FACETS, SIDES, Mesh
 from hpc_mcgms.mesh.pinches import part_pinches
+from hpc_mcgms.mesh.voxel_hybrid import VoxelHybrid
+from hpc_mcgms.mesh.voxels import Voxels
 from hpc_mcgms.parallel import components
 from hpc_mcgms.ragged import summed
 
@@ -23,7 +28,7 @@ STEPS = 2**22
 """Positions on opposite ends match if they agree to one in this many parts of the sample."""
 
 
-class Samples:
+class Samples(ABC):
     """The blocks of a grid, with no unknown in common. All methods are collective.
 
     Attributes:
@@ -35,61 +40,43 @@ class Samples:
         hybrid: The cells with their links.
     """
 
-    def __init__(self, mesh: HybridMesh, grid: CoarseGrid, label: np.ndarray) -> None:
-        """Take a mesh whose ``exterior`` has all facets without a neighbour.
+    hybrid: HybridMesh
+    walled: np.ndarray
 
-        A reservoir grid's samples end at its ``on_sides``, so its blocks must be ``loose_blocks``.
-        """
-        self._geometry, self.label, self.comm = mesh.geometry, label, mesh.comm
+    def __init__(self, comm: MPI.Comm, grid: CoarseGrid, label: np.ndarray) -> None:
+        self.comm, self.label = comm, label
         bounds = grid.bounds(np.arange(len(grid.owner)))
         self.low, self.size = bounds[:, 0], bounds[:, 1] - bounds[:, 0]
         self.lengths, self.bulk = self.size, self.size.prod(axis=1)
-        across = mesh.across(label)
-        cell, link = np.nonzero(
-            (across != label[:, None]) & (mesh.cells[:, 1:] != mesh.cells[:, :1])
-        )
-        own, other, x = label[cell], across[cell, link], mesh.points[mesh.cells[cell, 1 + link]]
-        self._cut = cell[other >= 0], link[other >= 0]
-        steps = np.sign(grid.index(np.where(other < 0, own, other)) - grid.index(own))
-        wall = other < 0
         self.ends: dict[tuple[int, int], Links] = {}
-        for side, (axis, end) in SIDES[mesh.dim].items():
-            on = abs(x[:, axis] - bounds[own, end, axis]) <= 1e-7 * self.size[own, axis]
-            on = (steps[:, axis] == 2 * end - 1) | (on & (other < 0))
-            if is_linked(mesh):
-                on = (mesh.on_sides(side)[cell] >> np.minimum(link, 7) & 1) > 0
-            self.ends[axis, end], wall = (cell[on], link[on]), wall & ~on
-        self.walled = (self.total(own, wall) > 0) | is_linked(mesh)
-        self.hybrid = self._apart(mesh)
-        self._piece = pieces(self.hybrid) if self.walled.any() or not mesh.lattice else None
+
+    @cached_property
+    def _piece(self) -> np.ndarray:
+        return pieces(self.hybrid) if self.walled.any() or not self.hybrid.lattice else self.label
 
     def total(self, label: np.ndarray, values: np.ndarray) -> np.ndarray:
         """(s,) the sum of all ranks' values in each sample."""
-        return self.comm.allreduce(summed(label, values, len(self.low)))
-
-    def _apart(self, mesh: Nodal) -> Nodal:
-        if len(self.low) == 1:
-            return mesh
-        last = mesh.shared.max(self.labels_at(mesh))
-        cell, corner = np.nonzero(last[mesh.cells] != self.label[:, None])
-        keys = mesh.point_ids[mesh.cells[cell, corner]] * len(self.low) + self.label[cell]
-        return mesh.split(cell, corner, keys)
+        count = len(self.low)
+        own = summed(label, values, count) if count > 1 else values.sum(dtype=float, keepdims=True)
+        return self.comm.allreduce(own)
 
     def labels_at(self, mesh: Mesh) -> np.ndarray:
         """(n,) the last of this rank's samples that holds each point. Not collective."""
-        labels = np.zeros(len(mesh.points), self.label.dtype)
-        for points in mesh.cells.T if len(self.low) > 1 else ():
-            np.maximum.at(labels, points, self.label)
+        if len(self.low) == 1:
+            return np.broadcast_to(0, mesh.point_count)
+        labels = np.zeros(mesh.point_count, self.label.dtype)
+        for cells in mesh.chunks():
+            points = mesh.points_of(cells)
+            np.maximum.at(labels, points.ravel(), self.label[cells].repeat(points.shape[1]))
         return labels
 
+    @abstractmethod
     def vertices(self) -> Mesh:
         """The cells with their vertices, joined through facets only."""
-        mesh = self._apart(self._geometry)
-        return part_pinches(replace(mesh, exterior=mesh.exterior | mesh.facet_bits(*self._cut)))
 
     def flowing(self, axis: int) -> np.ndarray:
         """(m,) the cells that are joined to both ends of their sample across an axis."""
-        piece = self.label if self._piece is None else self._piece
+        piece = self._piece
         lower, upper = (np.unique(piece[self.ends[axis, end][0]]) for end in (0, 1))
         lower, upper = (np.concatenate(self.comm.allgather(found)) for found in (lower, upper))
         return np.isin(piece, np.intersect1d(lower, upper))
@@ -104,7 +91,7 @@ class Samples:
         for axis in range(mesh.dim):
             cell, link = np.hstack([self.ends[axis, 0], self.ends[axis, 1]])
             points, label = mesh.facet_vertices(cell, link), self.label[cell, None]
-            x = np.delete((mesh.points[points] - self.low[label]) / self.size[label], axis, 2)
+            x = np.delete((mesh.coordinates(points) - self.low[label]) / self.size[label], axis, 2)
             x = np.concatenate([x, np.broadcast_to(x.mean(axis=1)[:, None], x.shape)], axis=2)
             keys = (x * STEPS + 1 / np.pi).astype(np.int64).reshape(-1, x.shape[2])
             keys = np.column_stack([keys, label.repeat(points.shape[1])])
@@ -118,3 +105,95 @@ class Samples:
         here = np.isin(joined, ids)
         ids[np.searchsorted(ids, joined[here])] = labels[here]
         return mesh.shared.min(ids), self.comm.allreduce(matched, op=MPI.LAND)
+
+
+class MeshSamples(Samples):
+    """Those of any mesh, whose ``exterior`` must have all facets without a neighbour.
+
+    A reservoir grid's samples end at its ``on_sides``, so its blocks must be ``loose_blocks``.
+    """
+
+    def __init__(self, mesh: HybridMesh, grid: CoarseGrid, label: np.ndarray) -> None:
+        super().__init__(mesh.comm, grid, label)
+        self._geometry = mesh.geometry
+        across = mesh.across(label)
+        cell, link = np.nonzero((across != label[:, None]) & mesh.has_links())
+        own, other, x = label[cell], across[cell, link], mesh.points[mesh.cells[cell, 1 + link]]
+        self._cut = cell[other >= 0], link[other >= 0]
+        steps = np.sign(grid.index(np.where(other < 0, own, other)) - grid.index(own))
+        wall = other < 0
+        for side, (axis, end) in SIDES[mesh.dim].items():
+            on = (
+                abs(x[:, axis] - (self.low + end * self.size)[own, axis])
+                <= 1e-7 * self.size[own, axis]
+            )
+            on = (steps[:, axis] == 2 * end - 1) | (on & (other < 0))
+            if is_linked(mesh):
+                on = (mesh.on_sides(side)[cell] >> np.minimum(link, 7) & 1) > 0
+            self.ends[axis, end], wall = (cell[on], link[on]), wall & ~on
+        self.walled = (self.total(own, wall) > 0) | is_linked(mesh)
+        self.hybrid = self._apart(mesh)
+
+    def _apart(self, mesh: Nodal) -> Nodal:
+        if len(self.low) == 1:
+            return mesh
+        last = mesh.shared.max(self.labels_at(mesh))
+        cell, corner = np.nonzero(last[mesh.cells] != self.label[:, None])
+        keys = mesh.point_ids[mesh.cells[cell, corner]] * len(self.low) + self.label[cell]
+        return mesh.split(cell, corner, keys)
+
+    def vertices(self) -> Mesh:
+        """With copies where samples meet."""
+        mesh = self._apart(self._geometry)
+        return part_pinches(replace(mesh, exterior=mesh.exterior | mesh.facet_bits(*self._cut)))
+
+
+class VoxelSamples(Samples):
+    """Those of voxels, along whose lines the grid runs. They are moved apart by one voxel."""
+
+    def __init__(self, mesh: Voxels, grid: CoarseGrid, label: np.ndarray) -> None:
+        super().__init__(mesh.comm, grid, label)
+        cuts = [x.searchsorted(line) for x, line in zip(mesh.middles, grid.lines, strict=True)]
+        bits = mesh.on_planes(cuts)
+        for axis, facets in enumerate(END_FACETS[mesh.dim]):
+            for end, facet in enumerate(facets):
+                cells = np.flatnonzero(bits & 1 << facet)
+                self.ends[axis, end] = cells, np.full(len(cells), facet)
+        whole = reduce(np.multiply.outer, [np.diff(cut) for cut in cuts[::-1]]).ravel()
+        counts = self.total(label, np.broadcast_to(1, len(label)))
+        self.walled = (counts > 0) & (counts < whole)
+        if len(self.low) > 1:
+            mesh = _spread(mesh, cuts)
+            mesh.exterior = mesh.exterior | bits
+            starts = [
+                x[cut[:-1] + np.arange(len(cut) - 1)]
+                for x, cut in zip(mesh.lines, cuts, strict=True)
+            ]
+            index = grid.index(np.arange(len(self.low))).T
+            self.low = np.column_stack([x[i] for x, i in zip(starts, index, strict=True)])
+        self.hybrid = VoxelHybrid.on(mesh, bits)
+
+    def vertices(self) -> Mesh:
+        """No two samples touch."""
+        return part_pinches(self.hybrid.geometry)
+
+
+def samples_of(mesh: Mesh, grid: CoarseGrid, label: np.ndarray) -> Samples:
+    """Those of voxels, or of a hybrid. Collective."""
+    if isinstance(mesh, HybridMesh):
+        return MeshSamples(mesh, grid, label)
+    assert isinstance(mesh, Voxels)
+    return VoxelSamples(mesh, grid, label)
+
+
+def _spread(mesh: Voxels, cuts: list[np.ndarray]) -> Voxels:
+    """The same cells, with a layer of solid at each inner cut."""
+    lines, places = [], []
+    for x, cut in zip(mesh.lines, cuts, strict=True):
+        steps = np.insert(np.diff(x), cut[1:-1], x[1] - x[0])
+        lines.append(x[0] + np.r_[0, np.cumsum(steps)])
+        places.append(np.delete(np.arange(len(steps)), cut[1:-1] + np.arange(len(cut) - 2)))
+    strides = strides_of([len(x) - 1 for x in lines])
+    ids = mesh.by_axes([place * step for place, step in zip(places, strides, strict=True)])
+    alike = mesh.lattice is not None
+    return Voxels.of(mesh.comm, lines, ids, mesh.exterior, mesh.cell_data, alike=alike)

@@ -3,16 +3,16 @@
 import numpy as np
 from mpi4py import MPI
 
+from hpc_mcgms import _core
 from hpc_mcgms.parallel.shared import SharedIndex
 
 
 def local_components(n: int, edges: np.ndarray) -> np.ndarray:
     """Label n nodes 0, 1, ... by their component under (e, 2) edges, in order of first nodes."""
-    from scipy.sparse import coo_array
-    from scipy.sparse.csgraph import connected_components
-
-    graph = coo_array((np.ones(len(edges), bool), (edges[:, 0], edges[:, 1])), shape=(n, n))
-    return connected_components(graph, directed=False)[1]
+    root = np.arange(n, dtype=np.int32)
+    _core.join_pieces(root, edges)
+    _core.find_roots(root)
+    return (np.cumsum(root == np.arange(n), dtype=np.int32) - 1)[root]
 
 
 def components(

@@ -49,8 +49,7 @@ class SharedIndex:
         """Combine (n, ...) values with a ufunc; every copy gets the result. Collective."""
         result = np.array(values)
         op.at(result, self._targets, self._route.forward(result[self._ghosts]))
-        result[self._ghosts] = self._route.backward(result[self._targets])
-        return result
+        return self.copied(result)
 
     def sum(self, values: np.ndarray) -> np.ndarray:
         """The sum over copies. Collective."""
@@ -74,8 +73,17 @@ class SharedIndex:
         """Every copy's value, from those of the ids that this rank owns. Collective."""
         result = np.empty((len(self.owned), *owned.shape[1:]), owned.dtype)
         result[self.owned] = owned
-        result[self._ghosts] = self._route.backward(result[self._targets])
-        return result
+        return self.copied(result)
+
+    def copied(self, values: np.ndarray) -> np.ndarray:
+        """Give every copy its owner's value, in place. Collective."""
+        values[self._ghosts] = self._route.backward(values[self._targets])
+        return values
+
+    @property
+    def copies(self) -> np.ndarray:
+        """The places of the ids that other ranks have too."""
+        return np.union1d(self._ghosts, self._targets)
 
     def numbering(self) -> np.ndarray:
         """Numbers 0, 1, ... that run through rank 0's owned ids, then rank 1's. Collective."""

@@ -55,7 +55,7 @@ def check(
     """Read all that a run would, draw the medium, and return the lines to show. Collective."""
     found = _elliptic(case, comm) if isinstance(case, EllipticCase) else _two_phase(case, comm)
     _draw(found, picture)
-    share = comm.allgather(len(found.mesh.cells))
+    share = comm.allgather(found.mesh.cell_count)
     largest = RANK_MB + found.megabytes * max(share) / sum(share)
     memory = (
         f"about {_rounded(largest)} MB on the largest of {comm.size} rank(s): {RANK_MB} MB for "
@@ -142,7 +142,7 @@ def _two_phase(case: TwoPhaseCase, comm: MPI.Comm) -> Survey:
 
     stokes, grid, concentration, pores = prepare_flow(case, comm)
     mesh, (first, second) = stokes.mesh, case.fluids.viscosity
-    cells, unknowns = comm.allreduce(len(mesh.cells)), stokes.count_unknowns()
+    cells, unknowns = comm.allreduce(mesh.cell_count), stokes.count_unknowns()
     phase = (concentration >= 0.5).astype(int)
     area = comm.allreduce(np.bincount(phase, stokes.area, 2))
     rows = [
@@ -162,7 +162,7 @@ def _two_phase(case: TwoPhaseCase, comm: MPI.Comm) -> Survey:
 
 def _mesh_rows(mesh: Mesh, grid: CoarseGrid) -> list[tuple[str, str]]:
     comm = mesh.comm
-    cells, blocks = comm.allreduce(len(mesh.cells)), " x ".join(map(str, grid.shape))
+    cells, blocks = comm.allreduce(mesh.cell_count), " x ".join(map(str, grid.shape))
     names = [group.label for group in mesh.boundaries] + [*SIDES[mesh.dim], "perforations"]
     facets = {n: comm.allreduce(len(mesh.facets(mesh.boundary(n))[0])) for n in names}
     regions = [f"{g.label} {comm.allreduce(int(g.members.sum())):,}" for g in mesh.regions]

@@ -61,12 +61,8 @@ class Inputs:
 
 def mesh_inputs(case: Any, mesh: Mesh) -> Inputs:
     """A case with only its mesh, and the places of its boundary conditions. Collective."""
-    places, taken = {}, np.zeros(len(mesh.cells), np.uint8)
-    # Where conditions overlap, names overrule "all", and later names overrule earlier ones.
-    for name in sorted(case.boundary, key=lambda name: name.lower() != "all")[::-1]:
-        bits = mesh.boundary(name)
-        places[name] = _of_members(mesh, bits & ~taken)
-        taken |= bits
+    facets = mesh.conditions(case.boundary)
+    places = {name: _of_members(mesh, bits) for name, bits in facets.items()}
     mesh_hash = mesh.fingerprint()
     contents = {
         "mesh": digests.of_facts(mesh_hash, (mesh.bounds + 0.0).tolist()),

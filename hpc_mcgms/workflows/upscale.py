@@ -91,7 +91,7 @@ def _upscale(
         "cuts": found.cuts,
         "fraction": whole.fraction[0],
         **_pore_factors(mesh, directional, whole.fraction[0]),
-        "cells": comm.allreduce(len(mesh.cells)),
+        "cells": comm.allreduce(mesh.cell_count),
         "fine_dofs": whole.unknowns,
         "blocks": grid.shape,
         "case": checked.model_dump(mode="json", exclude_none=True),

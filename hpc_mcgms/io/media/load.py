@@ -24,6 +24,7 @@ from hpc_mcgms.io.readers.protocols import Expected, FieldReader, listed
 from hpc_mcgms.io.readers.text import reading
 from hpc_mcgms.mesh.blocks import CoarseGrid, default_blocks, partition
 from hpc_mcgms.mesh.mesh import Mesh
+from hpc_mcgms.mesh.voxels import Voxels
 from hpc_mcgms.parallel import log, on_root
 
 _OF_VOXELS = ("size", "cells", "refine", "pore", "pixel_size", "layer", "threshold", "dtype")
@@ -44,6 +45,7 @@ def load_mesh(section: MeshSection, comm: MPI.Comm, *, simplices: bool = False) 
     """
     mesh, _ = _blocked_mesh(section, None, comm)
     del mesh.cell_data["block"]
+    mesh = mesh.stored() if isinstance(mesh, Voxels) else mesh
     return split_quadrilaterals(mesh) if simplices and mesh.cell_type == "quadrilateral" else mesh
 
 
@@ -113,7 +115,7 @@ def load_cell_values(spec: CellValues, mesh: Mesh, name: str = "field") -> np.nd
     if found.ndim > 1 and found.shape[1] != 1:
         raise InputError(f"The {name} has {found.shape[1]} values for each cell. Give one.")
     values.check(found, mesh, name, field, positive=False)
-    return found.reshape(len(mesh.cells))
+    return found.reshape(mesh.cell_count)
 
 
 def _kappa(coefficient: CellValues, mesh: Mesh, field: Field | None) -> np.ndarray:
@@ -216,7 +218,7 @@ def _warn_of_other_voxels(section: MeshSection, mesh: Mesh, field: Field) -> Non
 
 
 def _into_blocks(mesh: Mesh, blocks: Sequence[int] | None) -> tuple[Mesh, CoarseGrid]:
-    cells = mesh.comm.allreduce(len(mesh.cells))
+    cells = mesh.comm.allreduce(mesh.cell_count)
     grid = CoarseGrid.uniform(mesh.bounds, blocks or default_blocks(mesh.bounds, cells))
     return partition(mesh, grid), grid
 

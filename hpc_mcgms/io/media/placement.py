@@ -6,7 +6,7 @@ import numpy as np
 from mpi4py import MPI
 
 from hpc_mcgms.errors import InputError
-from hpc_mcgms.io.media.voxels import VoxelMesh, voxel_of
+from hpc_mcgms.io.media.voxels import voxel_of
 from hpc_mcgms.io.readers.field import Field
 from hpc_mcgms.io.readers.fitting import by
 from hpc_mcgms.io.readers.sites import Sites, moments_of, nearest
@@ -36,7 +36,7 @@ def sample(mesh: Mesh, field: Field) -> np.ndarray:
 
 def warn_of_stretching(field: Field, mesh: Mesh) -> None:
     """Say where a raster is not laid on an unstructured mesh simply as its file describes it."""
-    if field.sites is not None or len(field.shape) == 1 or _is_box(mesh):
+    if field.sites is not None or len(field.shape) == 1 or mesh.voxels:
         return
     own, source = _own_bounds(field, mesh), field.source
     if field.size == ():
@@ -45,10 +45,6 @@ def warn_of_stretching(field: Field, mesh: Mesh) -> None:
         is_stretched = _raster_bounds(field, mesh) is None
         how = "it is stretched over the mesh" if is_stretched else "only that part of it is read"
         log.warning("%s spans %s and the mesh %s; %s.", source, _span(own), _span(mesh.bounds), how)
-
-
-def _is_box(mesh: Mesh) -> bool:
-    return isinstance(mesh, VoxelMesh) or mesh.lattice is not None
 
 
 def _own_bounds(field: Field, mesh: Mesh) -> np.ndarray | None:
@@ -60,7 +56,7 @@ def _own_bounds(field: Field, mesh: Mesh) -> np.ndarray | None:
 def _raster_bounds(field: Field, mesh: Mesh) -> np.ndarray | None:
     """Where a raster lies under an unstructured mesh; None if it fills the bounding box."""
     own = _own_bounds(field, mesh)
-    if own is None or _is_box(mesh):
+    if own is None or mesh.voxels:
         return None
     size, extent = np.ptp(own, axis=0), np.ptp(mesh.bounds, axis=0)
     slack = _SAME_BOX * size
@@ -90,7 +86,7 @@ def _by_geometry(source: str, sites: Sites, count: int, mesh: Mesh) -> np.ndarra
                     return places
     raise InputError(
         f"{source} is for other cells than the mesh's. It has {count:,} in {_span(sites.bounds)}, "
-        f"and the mesh {mesh.comm.allreduce(len(mesh.cells)):,} in {_span(mesh.bounds)}. Write it "
+        f"and the mesh {mesh.comm.allreduce(mesh.cell_count):,} in {_span(mesh.bounds)}. Write it "
         "on this mesh, or name its own mesh in mesh.file."
     )
 
@@ -108,7 +104,7 @@ def _wanted(mesh: Mesh) -> Iterator[np.ndarray]:
     yield moments_of(mesh.points, mesh.cells)
     if "place" in mesh.cell_data:
         yield _uncut(mesh)
-    if isinstance(mesh, VoxelMesh) and len(mesh.voxels) == mesh.dim:
+    if len(mesh.voxels) == mesh.dim:
         step = np.ptp(mesh.bounds, axis=0) / mesh.voxels
         centres = mesh.bounds[0] + ((mesh.centroids - mesh.bounds[0]) // step + 0.5) * step
         yield np.stack([centres, np.broadcast_to(step / 2, centres.shape)], axis=1)

@@ -10,7 +10,7 @@ import numpy as np
 from mpi4py import MPI
 
 from hpc_mcgms.io.case.common import ArrayKeys, CellValues, MeshSection
-from hpc_mcgms.io.media.voxels import VoxelMesh, carve, check_count, voxel_of
+from hpc_mcgms.io.media.voxels import carve, check_count, voxel_of
 from hpc_mcgms.io.readers import registry
 from hpc_mcgms.io.readers.fitting import by
 from hpc_mcgms.io.readers.formats.eclipse import Grdecl, open_deck
@@ -22,14 +22,15 @@ from hpc_mcgms.io.reservoir.links import cell_rows
 from hpc_mcgms.mesh.blocks import CoarseGrid, partition
 from hpc_mcgms.mesh.box import Box
 from hpc_mcgms.mesh.mesh import HEXAHEDRON_ENDS, SIDES, Mesh
+from hpc_mcgms.mesh.voxels import Voxels
 from hpc_mcgms.parallel import Route, collective, log, on_root
 
 _Rows = dict[str, np.ndarray]
 _Answer = TypeVar("_Answer")
 
 
-@dataclass
-class ReservoirMesh(VoxelMesh):
+@dataclass(kw_only=True)
+class ReservoirMesh(Voxels):
     """The active cells of a deck, with k upwards.
 
     A box whose cells are connected in the plain way has its true coordinates, and
@@ -68,7 +69,7 @@ class ReservoirMesh(VoxelMesh):
             self.cell_type,
             self.cell_data["corners"].reshape(-1, 3),
             (8 * self.cell_ids[:, None] + np.arange(8)).ravel(),
-            np.arange(8 * len(self.cells), dtype=np.int32).reshape(-1, 8),
+            np.arange(8 * self.cell_count, dtype=np.int32).reshape(-1, 8),
             self.cell_ids,
             self.exterior,
             self.true_bounds,
@@ -119,10 +120,9 @@ def reservoir_mesh(
 
     cuts = [np.searchsorted(*pair) for pair in zip(box.lines(), coarse_grid.lines, strict=True)]
     cuts[2] = box.shape[2] - cuts[2][::-1]
+    whole.voxels = tuple(n // refine for n in box.shape)
     mesh = ReservoirMesh(
-        **{item.name: getattr(whole, item.name) for item in fields(whole)},
-        voxels=tuple(n // refine for n in box.shape),
-        counts=box.shape,
+        **{item.name: getattr(whole, item.name) for item in fields(whole) if item.init},
         coarse=source.ask(lambda grid: coarsen(grid, cuts, refine)),
     )
     name = source.ask(_report)
@@ -151,7 +151,6 @@ class _Source:
 
     def fetch(self, mesh: Mesh, rows: Callable[[ReservoirGrid, np.ndarray], _Rows]) -> _Rows:
         """For each cell of the mesh, the rows of the deck's cell that it lies in."""
-        assert isinstance(mesh, VoxelMesh)
         nx, ny, nz = mesh.voxels
         voxels, inverse = np.unique(voxel_of(mesh, mesh.voxels), return_inverse=True)
         z, column = np.divmod(voxels, nx * ny)

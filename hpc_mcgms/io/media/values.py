@@ -10,7 +10,7 @@ from hpc_mcgms.errors import InputError
 from hpc_mcgms.io.case.common import CellValues
 from hpc_mcgms.io.media.labels import Labels
 from hpc_mcgms.io.media.placement import places_in, sample, warn_of_stretching
-from hpc_mcgms.io.media.voxels import VoxelMesh
+from hpc_mcgms.io.media.voxels import counts_of
 from hpc_mcgms.io.readers import limits
 from hpc_mcgms.io.readers.field import Field
 from hpc_mcgms.io.readers.fields import open_field
@@ -30,11 +30,9 @@ def _is_function(array: Any) -> bool:
 
 def open_on(mesh: Mesh, spec: CellValues, name: str) -> Field:
     """Open a section's file or array, and see that it fits the mesh. Collective."""
-    if isinstance(mesh, VoxelMesh):
-        refined = mesh.lattice or mesh.counts
-        return open_field(mesh.comm, spec, name, Expected(mesh.voxels, refined, dim=mesh.dim))
-    if mesh.lattice is not None:
-        return open_field(mesh.comm, spec, name, Expected(mesh.lattice, dim=mesh.dim))
+    if mesh.voxels:
+        expected = Expected(mesh.voxels, counts_of(mesh), dim=mesh.dim)
+        return open_field(mesh.comm, spec, name, expected)
     places = mesh.cell_data.get("place", mesh.cell_ids)
     count = mesh.comm.allreduce(int(places.max(initial=-1)), op=MPI.MAX) + 1
     field = open_field(mesh.comm, spec, name, Expected(count=count, dim=mesh.dim))
@@ -77,7 +75,7 @@ def evaluate(spec: CellValues, mesh: Mesh, name: str, field: Field | None) -> np
         raise InputError(
             f"The case gives no {name}. Set {name}.value, .regions, .formula or .file."
         )
-    return np.full((len(mesh.cells), *np.shape(spec.value)), spec.value, float)
+    return np.full((mesh.cell_count, *np.shape(spec.value)), spec.value, float)
 
 
 def _by_region(
@@ -88,10 +86,10 @@ def _by_region(
     shapes = {np.array(value).shape for value in [*table.values(), spec.value]} - {()}
     if len(shapes) > 1:
         raise InputError(f"{name}.regions has lists of several lengths. Give one value an axis.")
-    values = np.full((len(mesh.cells), *next(iter(shapes), ())), np.nan)
+    values = np.full((mesh.cell_count, *next(iter(shapes), ())), np.nan)
     sizes = comm.allreduce(np.array([mask.sum() for mask in masks.values()]))
     keys = [list(masks)[i] for i in np.argsort(-sizes, kind="stable")]
-    size_of, holder = dict(zip(masks, sizes, strict=True)), np.full(len(mesh.cells), -1)
+    size_of, holder = dict(zip(masks, sizes, strict=True)), np.full(mesh.cell_count, -1)
     for i, key in enumerate(keys):
         taken = comm.allreduce(np.bincount(holder[masks[key]] + 1, minlength=len(keys) + 1))[1:]
         for j in np.flatnonzero(taken):
@@ -141,7 +139,7 @@ def _first(marked: np.ndarray, values: np.ndarray, mesh: Mesh, field: Field | No
     found = []
     for where in np.argwhere(marked)[:1]:
         cell = where[0]
-        centre = ", ".join(f"{x:.6g}" for x in mesh.physical.centroids[cell])
+        centre = ", ".join(f"{x:.6g}" for x in mesh.physical.centres(where[:1])[0])
         text = f"is {values[tuple(where)]:g} in the cell at ({centre})"
         if field is not None and places is not None:
             index = [int(i) for i in np.unravel_index(places[cell], field.shape)]

@@ -1,7 +1,6 @@
 """Boxes with a cell for each pixel or voxel, of which some may be left out."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, fields
 from math import prod
 
 import numpy as np
@@ -14,28 +13,16 @@ from hpc_mcgms.io.readers.field import Field
 from hpc_mcgms.io.readers.fitting import by
 from hpc_mcgms.mesh.blocks import CoarseGrid
 from hpc_mcgms.mesh.box import Box
+from hpc_mcgms.mesh.brick import look_up, strides_of
 from hpc_mcgms.mesh.connectivity import exterior_bits
 from hpc_mcgms.mesh.mesh import FACETS, Mesh
+from hpc_mcgms.mesh.voxels import Voxels
 from hpc_mcgms.parallel import log
-
-
-@dataclass
-class VoxelMesh(Mesh):
-    """A mesh that was cut from a box.
-
-    Attributes:
-        voxels: The box's cells along x, y(, z) before refinement. A 2D cross-section of a 3D grid
-            keeps its three counts.
-        counts: Its cells after refinement, where they may be unequal and give no ``lattice``.
-    """
-
-    voxels: tuple[int, ...] = ()
-    counts: tuple[int, ...] | None = None
 
 
 def build_box(
     comm: MPI.Comm, section: MeshSection, field: Field | None, blocks: Sequence[int] | None
-) -> tuple[VoxelMesh, CoarseGrid]:
+) -> tuple[Voxels, CoarseGrid]:
     """This rank's blocks of the box that a section, and the field that fills it, describe."""
     listed = tuple(section.cells or ())
     cells = field.shape[::-1] if field and field.sites is None else listed
@@ -49,8 +36,8 @@ def build_box(
     shape = tuple(n * section.refine for n in cells)
     check_count(shape, comm)
     mesh, grid = Box(size, shape, origin).share(comm, blocks)
-    content = {item.name: getattr(mesh, item.name) for item in fields(mesh)}
-    return VoxelMesh(**content, voxels=listed if prod(listed) == prod(cells) > 1 else cells), grid
+    mesh.voxels = listed if prod(listed) == prod(cells) > 1 else cells
+    return mesh, grid
 
 
 def check_count(shape: tuple[int, ...], comm: MPI.Comm) -> None:
@@ -86,22 +73,23 @@ def _extent(
     return tuple(size), origin
 
 
+def counts_of(mesh: Mesh) -> tuple[int, ...] | None:
+    """The cells along each axis of the box whose ids a mesh's cells have, if any."""
+    return mesh.counts if isinstance(mesh, Voxels) else mesh.lattice
+
+
 def voxel_of(mesh: Mesh, cells: tuple[int, ...], bounds: np.ndarray | None = None) -> np.ndarray:
     """(m,) where each centroid is, x fastest, in a grid of these cells.
 
     The grid covers the mesh's bounding box, or for a mesh that is no box any other ``bounds``.
     """
-    counts = mesh.lattice or (mesh.counts if isinstance(mesh, VoxelMesh) else None)
+    counts = counts_of(mesh)
     if counts == cells:
         return mesh.cell_ids
     if counts is not None:
-        flat = np.zeros(1, np.int64)
-        rest, stride = mesh.cell_ids, 1
-        for fine, n in zip(counts, cells, strict=True):
-            rest, along = np.divmod(rest, fine)
-            flat = flat + ((2 * np.arange(fine) + 1) * n // (2 * fine) * stride)[along]
-            stride *= n
-        return flat
+        axes = zip(counts, cells, strides_of(cells), strict=True)
+        tables = [(2 * np.arange(fine) + 1) * n // (2 * fine) * step for fine, n, step in axes]
+        return look_up(mesh.cell_ids, counts, tables)
     bounds = mesh.bounds if bounds is None else bounds
     index = (mesh.centroids - bounds[0]) / np.ptp(bounds, axis=0) * cells
     return np.ravel_multi_index(tuple(index.astype(np.int64).T), cells, "clip", "F")
@@ -111,7 +99,11 @@ def carve(mesh: Mesh, keep: np.ndarray, source: str) -> Mesh:
     """Leave out cells, and add the faces that this bares to the boundary. Collective."""
     if not mesh.comm.allreduce(bool(keep.any()), op=MPI.LOR):
         raise InputError(f"{source} leaves no cell in the mesh. Check which cells it marks.")
-    bared = np.zeros(len(mesh.points), bool)
+    if isinstance(mesh, Voxels):
+        voxels = mesh.subset(keep)
+        voxels.exterior |= voxels.open_facets()[0]
+        return voxels
+    bared = np.zeros(mesh.point_count, bool)
     bared[mesh.cells[~keep]] = True
     on_rim = mesh.shared.max(bared)[mesh.cells[keep]][:, FACETS[mesh.cell_type]].all(axis=2)
     mesh, near = mesh.subset(keep), np.flatnonzero(on_rim.any(axis=1))

@@ -39,13 +39,22 @@ class Raster:
         self._shape = tuple(counts[plane][::-1])
 
         # In these coordinates pixel centres are the integers; the offset keeps them off facets.
-        x = (
-            (mesh.points - mesh.bounds[0]) / size * counts
-            - 0.5
-            - 1e-6 * np.sqrt([2, 3, 5][: mesh.dim])
+        def scaled(points: np.ndarray) -> np.ndarray:
+            x = (mesh.coordinates(points) - mesh.bounds[0]) / size * counts
+            return x - 0.5 - 1e-6 * np.sqrt([2, 3, 5][: mesh.dim])
+
+        def is_cut(cells: slice) -> np.ndarray:
+            beyond = scaled(mesh.points_of(cells))[..., across] > 0
+            return beyond.any(axis=1) & ~beyond.all(axis=1)
+
+        near = (
+            np.flatnonzero(mesh.by_chunks(is_cut)) if mesh.dim == 3 else np.arange(mesh.cell_count)
         )
-        low = np.ceil(np.minimum.reduce([x[corner] for corner in mesh.cells.T])).astype(int)
-        high = np.floor(np.maximum.reduce([x[corner] for corner in mesh.cells.T])).astype(int)
+        cells, used = mesh.points_of(near), np.zeros(mesh.point_count, bool)
+        used[cells] = True
+        x, cells = scaled(points := np.flatnonzero(used)), (np.cumsum(used) - 1)[cells]
+        low = np.ceil(np.minimum.reduce([x[corner] for corner in cells.T])).astype(int)
+        high = np.floor(np.maximum.reduce([x[corner] for corner in cells.T])).astype(int)
         span = np.maximum(np.minimum(high, counts - 1) - low + 1, 0)
         tries = span.prod(axis=1)
         cell = np.repeat(np.arange(len(tries)), tries)
@@ -56,12 +65,12 @@ class Raster:
             pixel[:, a] += step
         found = []
         for simplex in _SIMPLICES[mesh.cell_type]:
-            corners = mesh.cells[cell][:, simplex]
+            corners = cells[cell][:, simplex]
             edges = (x[corners[:, 1:]] - x[corners[:, :1]]).transpose(0, 2, 1)
             w = np.linalg.solve(edges, (pixel - x[corners[:, 0]])[..., None])[..., 0]
             w = np.column_stack([1 - w.sum(axis=1), w])
             inside = (w >= -1e-12).all(axis=1)
-            found.append((cell[inside], pixel[inside], corners[inside], w[inside]))
+            found.append((near[cell[inside]], pixel[inside], points[corners[inside]], w[inside]))
         self._cell, pixel, self._corners, self._weights = map(
             np.concatenate, zip(*found, strict=True)
         )

@@ -30,7 +30,7 @@ class FieldWriter:
             "Cell": hdf5.Rows(mesh.comm, mesh.cell_ids),
         }
         self._number, points = compress(mesh.comm, mesh.point_ids)
-        self._count = {"Node": points, "Cell": mesh.comm.allreduce(len(mesh.cells))}
+        self._count = {"Node": points, "Cell": mesh.comm.allreduce(mesh.cell_count)}
         self._mesh_written = False
 
     def write(self, point_data: Fields, cell_data: Fields) -> None:
@@ -60,10 +60,11 @@ class FieldWriter:
 
     def _mesh_parts(self) -> dict[str, np.ndarray]:
         mesh = self._mesh
-        cells = mesh.cells[:, _AROUND.get(mesh.cell_type, slice(None))]
+        around = _AROUND.get(mesh.cell_type, slice(None))
+        cells = mesh.by_chunks(lambda cells: self._number[mesh.points_of(cells)[:, around]])
         return {
-            "mesh/points": self._rows["Node"](mesh.points),
-            "mesh/cells": self._rows["Cell"](self._number[cells]),
+            "mesh/points": self._rows["Node"](mesh.nodes()[0]),
+            "mesh/cells": self._rows["Cell"](cells),
         }
 
     def _parts(self, point_data: Fields, cell_data: Fields) -> dict[str, np.ndarray]:
@@ -78,6 +79,7 @@ class FieldWriter:
 
     def _grid(self, file: str, parts: Fields) -> ET.Element:
         mesh, mesh_file = self._mesh, self._path.with_suffix(".h5").name
+        corners = mesh.points_of(slice(0))
         grid = ET.Element("Grid", Name="mesh", GridType="Uniform")
         topology = ET.SubElement(
             grid,
@@ -85,9 +87,9 @@ class FieldWriter:
             TopologyType=mesh.cell_type.capitalize(),
             NumberOfElements=str(self._count["Cell"]),
         )
-        topology.append(_item(f"{mesh_file}:/mesh/cells", self._count["Cell"], mesh.cells))
+        topology.append(_item(f"{mesh_file}:/mesh/cells", self._count["Cell"], corners))
         geometry = ET.SubElement(grid, "Geometry", GeometryType="XYZ"[: mesh.dim])
-        geometry.append(_item(f"{mesh_file}:/mesh/points", self._count["Node"], mesh.points))
+        geometry.append(_item(f"{mesh_file}:/mesh/points", self._count["Node"], mesh.bounds))
         for key, values in parts.items():
             centre, name = key.split("/", 1)
             kind = "Vector" if values.ndim == 2 else "Scalar"

@@ -12,13 +12,15 @@ import numpy as np
 
 from hpc_mcgms.mesh.hybrid import is_linked
 from hpc_mcgms.mesh.pinches import part_pinches
+from hpc_mcgms.mesh.voxel_hybrid import lean_hybrid
 from hpc_mcgms.parallel import log
-from hpc_mcgms.physics.diffusion.elements import FiniteElements
 from hpc_mcgms.physics.diffusion.fine import FineSolver, anchored
 from hpc_mcgms.physics.diffusion.fluxes import through
 from hpc_mcgms.physics.diffusion.forms import Forms
+from hpc_mcgms.physics.diffusion.loads import loaded_facets
 from hpc_mcgms.physics.diffusion.solution import Solution
 from hpc_mcgms.physics.diffusion.volumes import Volumes, works
+from hpc_mcgms.physics.diffusion.voxels import elements_on, volumes_on
 from hpc_mcgms.substructure.loads import middle
 from hpc_mcgms.substructure.subdomain import Elements
 
@@ -39,9 +41,13 @@ def compare_discretisations(solution: Solution) -> dict[str, Any] | None:
         log.info("Only volumes apply to this grid, so there is no bracket.")
         return None
     own = problem.forms
-    other = (
-        FiniteElements(part_pinches(geometry)) if isinstance(own, Volumes) else Volumes(geometry)
-    )
+    other: Forms
+    if isinstance(own, Volumes):
+        other = elements_on(part_pinches(geometry))
+    else:
+        other = volumes_on(
+            lean_hybrid(geometry, loaded_facets(geometry, problem.resolve(solution.query)[1]))
+        )
     u, inflows, driving = _solve(solution, other)
     if isinstance(own, Volumes):
         sums = _integrals(other, u, own, solution.flow.forces)
@@ -82,7 +88,7 @@ def _solve(solution: Solution, forms: Forms) -> tuple[np.ndarray, dict[str, floa
 def _integrals(elements: Forms, u: np.ndarray, volumes: Volumes, forces: Any) -> np.ndarray:
     """This rank's part of ∫ κ∇u², of ∫ σ² / κ, of the volumes' own energy, and of ∫ σ·∇u."""
     sums, kappa = np.array([elements.energies(u).sum(), 0, 0, 0]), volumes.mesh.cell_data["kappa"]
-    for cells in volumes.chunks():
+    for cells in volumes.mesh.chunks():
         out = -forces(cells)[:, 1:]
         if kappa.ndim == 1 and volumes.mesh.lattice:
             resistances = Elements(volumes.resistances(cells, np.ones(1)), 1 / kappa[cells])

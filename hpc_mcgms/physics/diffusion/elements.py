@@ -6,8 +6,9 @@ They are formed block by block where they are used, and tested against DOLFINx's
 import numpy as np
 
 from hpc_mcgms.mesh import elements
-from hpc_mcgms.mesh.mesh import Mesh
-from hpc_mcgms.physics.diffusion.forms import Cells, Forms, Function
+from hpc_mcgms.mesh.mesh import Cells, Mesh
+from hpc_mcgms.mesh.voxels import Voxels
+from hpc_mcgms.physics.diffusion.forms import Forms, Function
 from hpc_mcgms.ragged import summed
 from hpc_mcgms.substructure.subdomain import Elements
 
@@ -36,7 +37,7 @@ class FiniteElements(Forms):
         """Weights dx (m, q), and the functions' gradients (m, q or 1, k, d)."""
         if (steps := self.steps(cells)) is not None:
             return self._dx(cells), self._gradients / steps[:, None, None]
-        x = self.mesh.points[self.mesh.cells[cells]]
+        x = self.mesh.corners(cells)
         affine = x.shape[1] == x.shape[2] + 1
         reference = self._gradients[:1] if affine else self._gradients
         jacobian = x.transpose(0, 2, 1)[:, None] @ reference
@@ -62,6 +63,13 @@ class FiniteElements(Forms):
         fluxes = gradients * diagonal[:, None, None] * dx[..., None, None]
         return Elements((fluxes @ gradients.swapaxes(2, 3)).sum(axis=1))
 
+    def by_axis(self, kappa: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """For boxes, (m, 1 or d) and (d,) factors of κ times the volume over each squared edge."""
+        assert self._steps is not None
+        shapes = self._steps.prod(axis=1, keepdims=True) / self._steps**2
+        kappa = np.ascontiguousarray(kappa[:, None] if kappa.ndim == 1 else kappa)
+        return (kappa, shapes[0]) if self.mesh.lattice else (kappa * shapes, np.ones(self.mesh.dim))
+
     def mass(self, cells: Cells) -> np.ndarray:
         """(m, k, k) ∫ u v."""
         return np.einsum("mq,qa,qb->mab", self._dx(cells), self.values, self.values)
@@ -74,7 +82,7 @@ class FiniteElements(Forms):
         """(m, k) ∫ f v, for f by cell of the mesh or as a function of (p, d) points."""
         if not callable(f):
             return f[cells, None] * self.moments(cells)
-        x = self.values @ self.mesh.points[self.mesh.cells[cells]]
+        x = self.values @ self.mesh.corners(cells)
         samples = f(x.reshape(-1, self.mesh.dim)).reshape(x.shape[:2])
         return (samples * self._dx(cells)) @ self.values
 
@@ -92,14 +100,14 @@ class FiniteElements(Forms):
         mesh, facets = self.mesh, self.mesh.facets(bits)
         ds, samples = self.on_facets(*facets, g)
         parts = (samples * ds) @ elements.rule(elements.FACET_TYPE[mesh.cell_type]).values
-        return summed(mesh.facet_vertices(*facets), parts, len(mesh.points))
+        return summed(mesh.facet_vertices(*facets), parts, mesh.point_count)
 
     def inflows(self, bits: np.ndarray, u: np.ndarray) -> np.ndarray:
         """By each cell's mean flux."""
         mesh, (cell, facet) = self.mesh, self.mesh.facets(bits)
         corners, vertices = self.positions(cell), mesh.facet_vertices(cell, facet)
         fluxes = np.einsum("mk,mkd->md", self.forces(u, cell), corners - corners[:, :1])
-        x = mesh.points[vertices]
+        x = mesh.coordinates(vertices)
         along = x[:, -1] - x[:, 0]
         normals = (
             along[:, ::-1] * [1, -1] if mesh.dim == 2 else np.cross(along, x[:, 1] - x[:, 2]) / 2
@@ -114,7 +122,7 @@ class FiniteElements(Forms):
         """(f, q) the weights ds at the quadrature points of some facets, and g there."""
         mesh = self.mesh
         weights, values, gradients = elements.rule(elements.FACET_TYPE[mesh.cell_type])
-        x = mesh.points[mesh.facet_vertices(cell, facet)]
+        x = mesh.coordinates(mesh.facet_vertices(cell, facet))
         tangents = x.transpose(0, 2, 1)[:, None] @ gradients
         ds = np.sqrt(np.linalg.det(tangents.swapaxes(2, 3) @ tangents)) * weights
         return ds, g((values @ x).reshape(-1, mesh.dim)).reshape(ds.shape)
@@ -123,6 +131,8 @@ class FiniteElements(Forms):
 def _steps(mesh: Mesh) -> np.ndarray | None:
     if mesh.lattice is not None:
         return np.ptp(mesh.bounds, axis=0)[None] / mesh.lattice
+    if isinstance(mesh, Voxels):
+        return mesh.by_chunks(mesh.steps)
     if mesh.cells.shape[1] != 2**mesh.dim:
         return None
     first = mesh.points[mesh.cells[:, 0]]

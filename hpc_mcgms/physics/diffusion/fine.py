@@ -6,12 +6,15 @@ import numpy as np
 from mpi4py import MPI
 
 from hpc_mcgms import _core
-from hpc_mcgms.linalg.definite import Definite
-from hpc_mcgms.mesh.connectivity import pieces
+from hpc_mcgms.linalg.definite import Definite, Stored
+from hpc_mcgms.linalg.sparse import Sum
+from hpc_mcgms.linalg.stencil import Stencil, StencilOperator
+from hpc_mcgms.mesh.connectivity import point_pieces
 from hpc_mcgms.mesh.mesh import Mesh
 from hpc_mcgms.parallel import SharedIndex
 from hpc_mcgms.physics.diffusion.forms import Forms
 from hpc_mcgms.physics.diffusion.volumes import Volumes
+from hpc_mcgms.physics.diffusion.voxels import VoxelElements, VoxelVolumes
 from hpc_mcgms.ragged import summed
 
 MOST_RESTARTS = 4
@@ -30,6 +33,7 @@ class FineSolver:
     """
 
     iterations, error = 0, 0.0
+    _links: "_Links | None" = None
 
     def __init__(
         self,
@@ -40,39 +44,69 @@ class FineSolver:
         reaction: np.ndarray | None = None,
         merged: np.ndarray | None = None,
     ) -> None:
-        """Assemble the matrix.
+        """Build the levels.
 
         Args:
             forms: The discretisation.
             held: (n,) where u is given. Without a reaction, each piece needs some such point.
-            kappa: κ in place of the mesh's. It may be zero in cells whose points are all held.
-            reaction: (m,) c, for volumes.
+            kappa: κ in place of the mesh's.
+            reaction: (m,) c.
             merged: (n,) ids that are equal for points that share a correction, as periodic ones do.
         """
-        mesh, everything = forms.mesh, slice(None)
-        self._forms, self._reaction, dofs, shared = forms, reaction, mesh.cells, mesh.shared
+        mesh, self._forms, self._reaction = forms.mesh, forms, reaction
         self._kappa = kappa = mesh.cell_data["kappa"] if kappa is None else kappa
-        self.held, self._index = held, None
+        self._shared, self._index = mesh.shared, None
         if merged is not None:
-            ids, self._index = np.unique(merged, return_inverse=True)
-            dofs, shared = self._index.astype(np.int32)[dofs], SharedIndex(mesh.comm, ids)
-            held = shared.max(np.bincount(self._index, held, len(ids)) > 0)
-        self._links, self._size = None, len(held)
+            ids, index = np.unique(merged, return_inverse=True)
+            self._shared, self._index = SharedIndex(mesh.comm, ids), index.astype(np.int32)
+        self._stencil: Stencil | None = None
+        if isinstance(forms, VoxelVolumes):
+            self._stencil = forms.stencil(kappa, self._shared)
+        elif isinstance(forms, VoxelElements) and reaction is None:
+            self._stencil, self._rests = forms.stencil(kappa, self._shared, self._index)
+        self.hold(held)
+
+    def hold(self, held: np.ndarray) -> None:
+        """Hold other points. On voxels, the stencil and its continua stay."""
+        self.close()
+        forms, shared, self.held = self._forms, self._shared, held
+        if self._index is not None:
+            held = shared.max(np.bincount(self._index, held, len(shared.owned)) > 0)
         if isinstance(forms, Volumes) and forms.two_point:
-            gone = ~held & (shared.sum(np.ones(len(held), np.int8)) == 1)
-            gone[dofs[:, 0]] = False
-            halves = np.ascontiguousarray(forms.conductances(everything, kappa))
-            ends, scale, inverse = _core.eliminate_links(dofs, halves, gone)
-            self._links, edges = _Links(dofs, halves, inverse), ends.reshape(-1, 2)
-            if reaction is not None:
-                edges = np.vstack([edges, np.column_stack([dofs[:, 0], np.full(len(dofs), -1)])])
-                scale = np.r_[scale, reaction * forms.volumes()]
-            self.system = Definite(shared, held | gone, edges, _EDGE, scale)
-            return
-        matrices, factors = forms.matrices(everything, kappa)
-        if reaction is not None:
-            matrices = matrices + reaction[:, None, None] * forms.mass(everything)
-        self.system = Definite(shared, held, dofs, matrices, factors)
+            held, edges = self._without_links(forms, held)
+            parts = [edges, edges]
+        elif self._stencil is not None:
+            parts = self._rests
+        else:
+            matrices, scale = forms.matrices(everything := slice(None), self._kappa)
+            if self._reaction is not None:
+                matrices = matrices if scale is None else matrices * scale[:, None, None]
+                matrices, scale = (
+                    matrices + self._reaction[:, None, None] * forms.mass(everything),
+                    None,
+                )
+            parts = [Sum(self._unknowns(forms.mesh.cells), matrices, scale)]
+        if self._stencil is None:
+            self.system = Definite(shared, Stored(shared, held, parts[0]))
+        else:
+            self.system = Definite(shared, StencilOperator(self._stencil, held, *parts))
+
+    def _unknowns(self, points: np.ndarray) -> np.ndarray:
+        return points if self._index is None else self._index[points]
+
+    def _without_links(self, forms: Volumes, held: np.ndarray) -> tuple[np.ndarray, Sum]:
+        """Eliminate the free links that only this rank has; return what is held, and the edges."""
+        (points, halves), mesh = forms.halves(self._kappa), forms.mesh
+        dofs, gone = self._unknowns(points), np.zeros(len(held), bool)
+        gone[dofs[:, 1:]] = True
+        gone[dofs[:, 0]] = gone[self._shared.copies] = gone[held] = False
+        ends, scale, inverse = _core.eliminate_links(dofs, halves, gone)
+        self._links, edges = _Links(dofs, halves, inverse), ends.reshape(-1, 2)
+        if self._reaction is not None:
+            centres = self._unknowns(mesh.field(np.arange(mesh.point_count)))
+            edges = np.vstack([edges, np.column_stack([centres, np.full(len(centres), -1)])])
+            scale = np.r_[scale, self._reaction * forms.volumes()]
+        return held | gone, Sum(edges, _EDGE, scale)
 
     def solve(self, load: np.ndarray, start: np.ndarray, tolerance: float) -> np.ndarray:
         """(n,) u for this rank's part of a load, from a function that has the given values."""
@@ -102,7 +136,7 @@ class FineSolver:
     def respond(self, load: np.ndarray, tolerance: float, energy: float = 0.0) -> np.ndarray:
         """The same with zero values. ``energy`` is that of ``Definite.solve``."""
         if self._index is not None:
-            load = summed(self._index, load, self._size)
+            load = summed(self._index, load, len(self._shared.owned))
         comm, links = self._forms.mesh.comm, self._links
         if links is None:
             u = self.system.solve(load, tolerance, abs(energy))
@@ -111,7 +145,7 @@ class FineSolver:
             energy = abs(energy - comm.allreduce(own @ load))
             if own.any():
                 load = load.copy()
-                load[links.dofs[:, 0]] += np.vecdot(links.halves, own[links.dofs[:, 1:]])
+                np.add.at(load, links.dofs[:, 0], np.vecdot(links.halves, own[links.dofs[:, 1:]]))
             u = self.system.solve(load, tolerance, energy)
             _core.pull_links(*links, u)
             u += own
@@ -119,15 +153,16 @@ class FineSolver:
 
     def close(self) -> None:
         """Free the PETSc objects."""
-        self.system.close()
+        if (system := vars(self).pop("system", None)) is not None:
+            system.close()
 
 
 class _Links(NamedTuple):
     """The links of two-point volumes that are eliminated, which leaves a quarter of the unknowns.
 
     Attributes:
-        dofs: (m, 1 + links) each cell's unknowns.
-        halves: (m, links) its half-transmissibilities.
+        dofs: Rows of a centre and some of its links.
+        halves: Their half-transmissibilities.
         inverse: (n,) one over their sum at the eliminated links; else zero.
     """
 
@@ -138,10 +173,13 @@ class _Links(NamedTuple):
 
 def anchored(mesh: Mesh, held: np.ndarray) -> np.ndarray:
     """A mask of points, and one more in each piece of the mesh that has none. Collective."""
-    comm = mesh.comm
+    comm, ids = mesh.comm, mesh.point_ids
     if mesh.is_full_box():
-        piece = np.full(len(mesh.cells), comm.allreduce(mesh.point_ids.min(initial=2**62), MPI.MIN))
+        piece = np.broadcast_to(comm.allreduce(ids.min(initial=2**62), MPI.MIN), len(ids))
     else:
-        piece = pieces(mesh)
-    tied = np.concatenate(comm.allgather(np.unique(piece[held[mesh.cells].any(axis=1)])))
-    return mesh.shared.max(held | np.isin(mesh.point_ids, piece[~np.isin(piece, tied)]))
+        piece = point_pieces(mesh)[1]
+    tied = np.concatenate(comm.allgather(np.unique(piece[held])))
+    first = np.flatnonzero(piece == ids)
+    held = held.copy()
+    held[first[~np.isin(ids[first], tied)]] = True
+    return held

@@ -6,10 +6,10 @@ import numpy as np
 from mpi4py import MPI
 
 from hpc_mcgms.io.case.elliptic import Boundary, Query
+from hpc_mcgms.mesh.mesh import Cells
 from hpc_mcgms.physics.diffusion import loads
-from hpc_mcgms.physics.diffusion.forms import Cells, Forms
+from hpc_mcgms.physics.diffusion.forms import Forms
 from hpc_mcgms.physics.diffusion.problem import EllipticProblem
-from hpc_mcgms.ragged import summed
 
 BALANCED = 1e-12
 """The share of the throughput that a cell may gain or lose."""
@@ -38,11 +38,9 @@ class Flow:
         )
         self.forces: Callable[[Cells], np.ndarray] = lambda cells: forms.forces(u, cells)
         if forms.name == "volumes":
-            forces = balanced(problem, load, forms.forces(u, slice(None)))
+            forces = balanced(problem, load, forms.mesh.by_chunks(self.forces))
             self.forces = forces.__getitem__
-            self.through = through(
-                forms, boundary, u, summed(forms.mesh.cells, forces, len(u)) - load
-            )
+            self.through = through(forms, boundary, u, _gathered(forms, forces) - load)
         else:
             self.through = through(forms, boundary, u, forms.multiply(u) - load, problem.extend)
 
@@ -54,15 +52,25 @@ def balanced(problem: EllipticProblem, load: np.ndarray, forces: np.ndarray) -> 
     """
     forms, mesh, fixed, solver = problem.forms, problem.mesh, problem.fixed, problem.fine
     for _ in range(ROUNDS):
-        rest = load - summed(mesh.cells, forces, len(load))
+        rest = load - _gathered(forms, forces)
         gaps, own = mesh.shared.sum(rest), mesh.shared.owned
         throughput = mesh.comm.allreduce(abs(load).sum() + abs(gaps[own & fixed]).sum()) / 2
         worst = mesh.comm.allreduce(abs(gaps[~solver.held]).max(initial=0), MPI.MAX)
         if worst <= BALANCED * throughput:
             break
         tolerance = np.clip(BALANCED * throughput / worst / 10, 1e-8, 1e-2)
-        forces += forms.forces(solver.respond(gaps * own, tolerance), slice(None))
+        correction = solver.respond(gaps * own, tolerance)
+        for cells in mesh.chunks():
+            forces[cells] += forms.forces(correction, cells)
     return forces
+
+
+def _gathered(forms: Forms, forces: np.ndarray) -> np.ndarray:
+    """(n,) this rank's part of the sum of all cells' forces."""
+    load = np.zeros(forms.mesh.point_count)
+    for cells in forms.mesh.chunks():
+        forms.gather(load, cells, forces[cells])
+    return load
 
 
 def through(

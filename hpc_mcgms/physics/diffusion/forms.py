@@ -1,19 +1,14 @@
 """What every discretisation of -div(κ ∇u) gives: small matrices and vectors, cell by cell."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Iterator
-from functools import reduce
+from collections.abc import Callable, Iterable
 
 import numpy as np
 
-from hpc_mcgms.mesh.mesh import Mesh
+from hpc_mcgms.mesh.mesh import CHUNK, Cells, Mesh
 from hpc_mcgms.substructure.subdomain import Elements
 
-Cells = np.ndarray | slice
 Function = Callable[[np.ndarray], np.ndarray]
-
-CHUNK = 2**15
-"""Cells whose matrices or quadrature points are held at once: a few megabytes."""
 
 SPARSE = 10
 """If fewer than one in this many values are not zero, it pays to find their cells first."""
@@ -62,16 +57,12 @@ class Forms(ABC):
             (p, r) those of ∇u, and (p, c, d) those of N times each unit vector.
         """
 
-    def chunks(self) -> Iterator[slice]:
-        """This rank's cells, some at a time."""
-        return (slice(i, i + CHUNK) for i in range(0, len(self.mesh.cells), CHUNK))
-
     def volumes(self) -> np.ndarray:
-        """(m,) those of the cells."""
-        volumes = np.empty(len(self.mesh.cells))
-        for cells in self.chunks():
-            volumes[cells] = self.moments(cells).sum(axis=1)
-        return volumes
+        """(m,) those of the cells; read-only."""
+        mesh = self.mesh
+        if len(self.moments(slice(0))):  # All are alike.
+            return np.broadcast_to(self.moments(slice(1)).sum(), mesh.cell_count)
+        return mesh.by_chunks(lambda cells: self.moments(cells).sum(axis=1))
 
     def diffusion(self, cells: Cells) -> Elements:
         """a(u, v) = ∫ κ ∇u·∇v, the paper's (8)."""
@@ -87,9 +78,9 @@ class Forms(ABC):
 
     def source(self, f: np.ndarray | Function) -> np.ndarray:
         """(n,) f(v) of the paper's (8), over this rank's cells."""
-        load = np.zeros(len(self.mesh.points))
-        for cells in self.chunks():
-            np.add.at(load, self.mesh.cells[cells].ravel(), self.loads(f, cells).ravel())
+        load = np.zeros(self.mesh.point_count)
+        for cells in self.mesh.chunks():
+            np.add.at(load, self.mesh.points_of(cells).ravel(), self.loads(f, cells).ravel())
         return load
 
     def spread(self, values: np.ndarray, weights: np.ndarray) -> np.ndarray:
@@ -99,7 +90,7 @@ class Forms(ABC):
 
     def rises(self, u: np.ndarray, cells: Cells) -> np.ndarray:
         """(m, k) an (n,) function in each cell less its first value, which would cost digits."""
-        local = u.take(self.mesh.cells[cells])
+        local = u.take(self.mesh.points_of(cells))
         return local - local[:, :1]
 
     def forces(self, u: np.ndarray, cells: Cells, kappa: np.ndarray | None = None) -> np.ndarray:
@@ -109,24 +100,23 @@ class Forms(ABC):
 
     def multiply(self, u: np.ndarray, kappa: np.ndarray | None = None) -> np.ndarray:
         """(n,) this rank's part of a(u, v)."""
-        load, dofs = np.zeros(len(u)), self.mesh.cells
-        parts: Iterable[Cells] = self.chunks()
+        load = np.zeros(len(u))
+        parts: Iterable[Cells] = self.mesh.chunks()
         if SPARSE * np.count_nonzero(u) < len(u):  # As for boundary values.
-            some = u != 0
-            near = (
-                np.flatnonzero(reduce(np.logical_or, (some[k] for k in dofs.T)))
-                if some.any()
-                else some[:0]
-            )
+            near = self.mesh.cells_at(u != 0) if u.any() else np.zeros(0, int)
             parts = (near[i : i + CHUNK] for i in range(0, len(near), CHUNK))
         for cells in parts:
-            np.add.at(load, dofs[cells].ravel(), self.forces(u, cells, kappa).ravel())
+            self.gather(load, cells, self.forces(u, cells, kappa))
         return load
+
+    def gather(self, load: np.ndarray, cells: Cells, forces: np.ndarray) -> None:
+        """Add some cells' (m, k) ``forces`` to an (n,) load."""
+        np.add.at(load, self.mesh.points_of(cells).ravel(), forces.ravel())
 
     def energies(self, u: np.ndarray, kappa: np.ndarray | None = None) -> np.ndarray:
         """(m,) a(u, u) in each cell."""
-        found = np.empty(len(self.mesh.cells))
-        for cells in self.chunks():
+        found = np.empty(self.mesh.cell_count)
+        for cells in self.mesh.chunks():
             found[cells] = np.vecdot(self.forces(u, cells, kappa), self.rises(u, cells))
         return found
 
@@ -136,12 +126,12 @@ class Forms(ABC):
 
     def positions(self, cells: Cells) -> np.ndarray:
         """(m, k, d) where each cell's unknowns are."""
-        return self.mesh.points[self.mesh.cells[cells]]
+        return self.mesh.corners(cells)
 
     def velocity(self, forces: Callable[[Cells], np.ndarray]) -> np.ndarray:
         """(m, d) the mean of -κ∇u in each cell, from the ``forces`` of u."""
-        found = np.empty((len(self.mesh.cells), self.mesh.dim))
-        for cells in self.chunks():
+        found = np.empty((self.mesh.cell_count, self.mesh.dim))
+        for cells in self.mesh.chunks():
             x = self.positions(cells)
             found[cells] = np.einsum("mk,mkd->md", forces(cells), x[:, :1] - x)
         return found / self.volumes()[:, None]

@@ -1,6 +1,7 @@
 """A case's sources and boundary data, as vectors on the fine mesh."""
 
 from collections.abc import Mapping
+from functools import reduce
 
 import numpy as np
 from mpi4py import MPI
@@ -17,26 +18,28 @@ BALANCE = 1e-9
 
 
 def boundary_facets(mesh: Mesh, boundary: Mapping[str, Boundary]) -> dict[str, np.ndarray]:
-    """Each condition's facet bits. Names overrule ``all``, and later ones earlier. Collective."""
-    facets, taken = {}, np.zeros(len(mesh.cells), np.uint8)
-    for name in sorted(boundary, key=lambda name: name.lower() != "all")[::-1]:
-        bits = mesh.boundary(name)
-        if not mesh.comm.allreduce(bool(bits.any()), op=MPI.LOR):
+    """Each condition's facet bits. Collective."""
+    for name in boundary:
+        if not mesh.comm.allreduce(bool(mesh.boundary(name).any()), op=MPI.LOR):
             raise InputError(
                 f"boundary.{name} holds no facet of this mesh, or only those of solid and of pores "
                 "that are cut off. Remove or rename it."
             )
-        facets[name], taken = bits & ~taken, taken | bits
-    return dict(reversed(facets.items()))
+    return mesh.conditions(boundary)
 
 
 def dirichlet_facets(mesh: Mesh, boundary: Mapping[str, Boundary]) -> np.ndarray:
     """The bits of all facets with a Dirichlet condition. Collective."""
-    bits = np.zeros(len(mesh.cells), np.uint8)
+    bits = np.zeros(mesh.cell_count, np.uint8)
     for name, facets in boundary_facets(mesh, boundary).items():
         if boundary[name].dirichlet is not None:
             bits |= facets
     return bits
+
+
+def loaded_facets(mesh: Mesh, boundary: Mapping[str, Boundary]) -> np.ndarray:
+    """The bits of all facets with any condition."""
+    return reduce(np.bitwise_or, map(mesh.boundary, boundary), np.zeros_like(mesh.exterior))
 
 
 def function_of(value: float | str, key: str) -> Function:
@@ -57,13 +60,13 @@ def function_of(value: float | str, key: str) -> Function:
 def boundary_data(forms: Forms, boundary: Mapping[str, Boundary]) -> tuple[np.ndarray, np.ndarray]:
     """(n,) values at Dirichlet vertices, and this rank's part of the fluxes' load. Collective."""
     mesh = forms.mesh
-    values, load = np.zeros((2, len(mesh.points)))
+    values, load = np.zeros((2, mesh.point_count))
     for name, bits in boundary_facets(mesh, boundary).items():
         value, flux = boundary[name].dirichlet, boundary[name].flux
-        on, x = mesh.vertices_on(bits), mesh.places
+        x = mesh.places(on := np.flatnonzero(mesh.vertices_on(bits)))
         with collective(mesh.comm):
             if value is not None:
-                values[on] = function_of(value, f"boundary.{name}.dirichlet")(x[on])
+                values[on] = function_of(value, f"boundary.{name}.dirichlet")(x)
             elif flux:
                 load += forms.flux(bits, function_of(flux, f"boundary.{name}.flux"))
     return values, load
@@ -92,7 +95,7 @@ def source_vector(forms: Forms, source: Source) -> np.ndarray | None:
 def storage_of(case: EllipticCase, mesh: Mesh) -> np.ndarray:
     """(m,) the positive storage of a time-dependent case. Collective."""
     if case.storage is None:
-        return np.ones(len(mesh.cells))
+        return np.ones(mesh.cell_count)
     storage = load_cell_values(case.storage, mesh.geometry, "storage")
     least = mesh.comm.allreduce(float(storage.min(initial=np.inf)), op=MPI.MIN)
     if least <= 0:

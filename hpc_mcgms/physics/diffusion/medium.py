@@ -14,11 +14,12 @@ from hpc_mcgms.mesh.hybrid import HybridMesh, is_linked
 from hpc_mcgms.mesh.links import skipping_axes
 from hpc_mcgms.mesh.mesh import Mesh
 from hpc_mcgms.mesh.pinches import part_pinches
+from hpc_mcgms.mesh.voxel_hybrid import VoxelHybrid, lean_hybrid
 from hpc_mcgms.parallel import Timers, log
-from hpc_mcgms.physics.diffusion.elements import FiniteElements
 from hpc_mcgms.physics.diffusion.forms import Forms
-from hpc_mcgms.physics.diffusion.loads import dirichlet_facets
+from hpc_mcgms.physics.diffusion.loads import dirichlet_facets, loaded_facets
 from hpc_mcgms.physics.diffusion.volumes import Volumes
+from hpc_mcgms.physics.diffusion.voxels import elements_on, volumes_on
 from hpc_mcgms.substructure.blocks import Blocks, BlocksTooSmall
 
 SMALL = {2: 300_000, 3: 40_000}
@@ -92,7 +93,8 @@ def prepare_medium(
             cause = "the largest piece" if floating else "every Dirichlet boundary"
             log.warning("Left out %d cells in pores that are cut off from %s.", sealed, cause)
             mesh, bits = _repartition(mesh.subset(keep), bits[keep], grid)
-        forms = Volumes(mesh) if volumes else FiniteElements(mesh)
+        hybrid = lean_hybrid(mesh, loaded_facets(mesh, case.boundary)) if volumes else None
+        forms = elements_on(mesh) if hybrid is None else volumes_on(hybrid)
     warn_of_contrast(mesh)
     return Medium(forms, grid, bits, floating, sealed, parted)
 
@@ -119,12 +121,14 @@ def takes_multilevel(case: EllipticCase, medium: Medium) -> bool:
     """Whether a run takes the multilevel method, and not the basis. Collective."""
     method, mesh = case.solver.method, medium.forms.mesh
     if method == "auto" and case.need_of_basis() is None:
-        return mesh.comm.allreduce(len(mesh.cells)) > SMALL[mesh.dim]
+        return mesh.comm.allreduce(mesh.cell_count) > SMALL[mesh.dim]
     return method == "multilevel"
 
 
 def cut_into_blocks(case: EllipticCase, medium: Medium) -> tuple[Medium, Blocks]:
     """The blocks for a basis, and the medium on the coarse grid that allows them. Collective."""
+    if isinstance(medium.forms.mesh, VoxelHybrid):  # Blocks meet at links.
+        medium = replace(medium, forms=Volumes(medium.forms.mesh.geometry))
     while True:
         try:
             return medium, Blocks(medium.forms, medium.grid, medium.dirichlet)
@@ -134,7 +138,7 @@ def cut_into_blocks(case: EllipticCase, medium: Medium) -> tuple[Medium, Blocks]
                 raise
             grid = CoarseGrid.uniform(mesh.bounds, _fewer_blocks(case, mesh, medium.grid))
             mesh, bits = _repartition(mesh, medium.dirichlet, grid)
-            forms = Volumes(mesh) if medium.forms.name == "volumes" else FiniteElements(mesh)
+            forms = Volumes(mesh) if medium.forms.name == "volumes" else elements_on(mesh)
             medium = replace(medium, forms=forms, grid=grid, dirichlet=bits)
 
 
@@ -162,8 +166,8 @@ def _determined(mesh: Mesh, dirichlet: np.ndarray, floating: bool, volumes: bool
     """The cells that are joined to a Dirichlet facet, or if there is none the largest piece."""
     comm = mesh.comm
     if mesh.is_full_box():
-        return np.ones(len(mesh.cells), bool)
-    piece = pieces(HybridMesh.of(mesh) if volumes else mesh)
+        return np.ones(mesh.cell_count, bool)
+    piece = pieces(lean_hybrid(mesh) if volumes else mesh)
     if not floating:
         return np.isin(piece, np.concatenate(comm.allgather(np.unique(piece[dirichlet != 0]))))
     return piece == by_size(comm, piece)[0][0]

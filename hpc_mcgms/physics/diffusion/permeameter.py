@@ -9,21 +9,23 @@ solution, and so lie above. Volumes minimise its dual over fewer balanced fluxes
 """
 
 from collections.abc import Sequence
-from contextlib import closing
 from typing import NamedTuple
 
 import numpy as np
 
 from hpc_mcgms.errors import InputError
+from hpc_mcgms.mesh.connectivity import point_pieces
 from hpc_mcgms.mesh.hybrid import is_linked
+from hpc_mcgms.mesh.mesh import CHUNK
 from hpc_mcgms.mesh.samples import Samples
-from hpc_mcgms.parallel import components
-from hpc_mcgms.physics.diffusion.elements import FiniteElements
 from hpc_mcgms.physics.diffusion.fine import FineSolver
-from hpc_mcgms.physics.diffusion.volumes import Volumes
+from hpc_mcgms.physics.diffusion.voxels import elements_on, volumes_on
 
 TOLERANCE = 1e-9
 """The relative energy error of a flow. The flux along it errs by the square of this."""
+
+LARGE, LOOSER = 1_000_000, 1e-6
+"""With more unknowns in each sample, where time matters, this is the tolerance."""
 
 NOTHING = 1e-20
 """Below this share of the mean κ, a periodic flow is round-off."""
@@ -52,7 +54,7 @@ class Permeameter:
     def __init__(self, samples: Samples, discretisation: str) -> None:
         self._samples, label = samples, samples.label
         volumes = discretisation == "volumes"
-        self._forms = Volumes(samples.hybrid) if volumes else FiniteElements(samples.vertices())
+        self._forms = volumes_on(samples.hybrid) if volumes else elements_on(samples.vertices())
         self._mesh = mesh = self._forms.mesh
         self._at, dx, kappa = (
             samples.labels_at(mesh),
@@ -68,64 +70,74 @@ class Permeameter:
         # One solve serves all samples, so each is given a like share of its energy.
         self._unit = np.where(self.volumes > 0, self._arithmetic.max(axis=1), 1)
         self._kappa = (kappa.T / self._unit[label]).T
+        self._tolerance = LOOSER if self.unknowns > LARGE * len(self._bulk) else TOLERANCE
+        self._ends = {key: self._on(*ends) for key, ends in samples.ends.items()}
+        self._x = np.empty((mesh.dim, mesh.point_count))
+        for start in range(0, mesh.point_count, CHUNK):
+            some = np.arange(start, min(start + CHUNK, mesh.point_count))
+            self._x[:, some[0] : some[-1] + 1] = (
+                mesh.coordinates(some) - samples.low[self._at[some]]
+            ).T
+        for axis, x in enumerate(self._x) if is_linked(mesh) else ():
+            # The ends of a reservoir grid's sample may lie past cells that are pinched out.
+            x /= samples.size[self._at, axis]
+            x[self._ends[axis, 1]], x[self._ends[axis, 0]] = 1, 0
+            x *= samples.lengths[self._at, axis]
 
-    def _x(self, axis: int) -> np.ndarray:
-        samples = self._samples
-        x = self._mesh.points[:, axis] - samples.low[self._at, axis]
-        if not is_linked(self._mesh):
-            return x
-        # The ends of a reservoir grid's sample may lie past cells that are pinched out.
-        ends = [self._on(axis, end) for end in (0, 1)]
-        share = np.select(ends, [0, 1], x / samples.size[self._at, axis])
-        return share * samples.lengths[self._at, axis]
+    def _sum(self, values: np.ndarray, points: np.ndarray | slice = slice(None)) -> np.ndarray:
+        return self._samples.total(self._at[points], values)
 
-    def _sum(self, values: np.ndarray) -> np.ndarray:
-        return self._samples.total(self._at, values)
-
-    def _energy(self, u: np.ndarray, kappa: np.ndarray) -> np.ndarray:
-        return self._samples.total(self._samples.label, self._forms.energies(u, kappa))
+    def _energy(self, u: np.ndarray) -> np.ndarray:
+        return self._samples.total(self._samples.label, self._forms.energies(u, self._kappa))
 
     def sealed(self, axes: Sequence[int]) -> Effective:
         """With u fixed on two ends, and no flow through the rest."""
-        mesh, samples = self._mesh, self._samples
+        mesh, samples, solver = self._mesh, self._samples, None
         means = np.zeros((2, len(self._bulk), mesh.dim, mesh.dim))
-        slopes = [
-            self._forms.multiply(self._x(a), np.ones(len(mesh.cells))) for a in range(mesh.dim)
-        ]
+        slopes = [self._forms.multiply(x, np.ones(mesh.cell_count)) for x in self._x]
         for axis in axes:
-            flowing, live = samples.flowing(axis), np.zeros(len(mesh.points), bool)
-            live[mesh.cells[flowing]] = True
-            live = mesh.shared.max(live)
-            inlet, outlet = (self._on(axis, end) & live for end in (0, 1))
-            held, kappa = inlet | outlet | ~live, (self._kappa.T * flowing).T
-            start = samples.lengths[self._at, axis] * outlet
-            with closing(FineSolver(self._forms, held, kappa=kappa)) as solver:
-                u = solver.solve(0 * start, start, TOLERANCE)
-            del solver
-            forces = self._forms.multiply(u, kappa)
-            for a in range(mesh.dim):
-                means[0, :, axis, a] = self._sum(forces * self._x(a))
-                means[1, :, axis, a] = self._gradient(u, live, axis, a, slopes[a])
-            ragged = self._sum(forces * held * (self._x(axis) - u))
-            means[0, :, axis, axis] = self._energy(u, kappa) + ragged
+            dead = np.zeros(mesh.point_count, bool)
+            dead[mesh.points_of(np.flatnonzero(~samples.flowing(axis)))] = True
+            dead = mesh.shared.max(dead)
+            inlet, outlet = (self._ends[axis, end] for end in (0, 1))
+            held, start = dead.copy(), np.zeros(mesh.point_count)
+            held[inlet] = held[outlet] = True
+            start[outlet] = samples.lengths[self._at[outlet], axis] * ~dead[outlet]
+            if solver is None:
+                solver = FineSolver(self._forms, held, kappa=self._kappa)
+            else:
+                solver.hold(held)
+            u = solver.solve(np.zeros(len(start)), start, self._tolerance)
+            solver.close()
+            forces = self._forms.multiply(u, self._kappa)
+            for a, x in enumerate(self._x):
+                means[0, :, axis, a] = self._sum(forces * x)
+                means[1, :, axis, a] = self._gradient(u, dead, axis, a, slopes[a])
+            ends = np.union1d(inlet, outlet)
+            ragged = self._sum(forces[ends] * (self._x[axis, ends] - u[ends]), ends)
+            means[0, :, axis, axis] = self._energy(u) + ragged
         return self._effective(means[0], means[1], axes)
 
-    def _on(self, axis: int, end: int) -> np.ndarray:
-        mask = np.zeros(len(self._mesh.points), bool)
-        mask[self._mesh.facet_vertices(*self._samples.ends[axis, end])] = True
-        return self._mesh.shared.max(mask)
+    def _on(self, cell: np.ndarray, facet: np.ndarray) -> np.ndarray:
+        """The points of some facets, on whichever rank they are."""
+        mask = np.zeros(self._mesh.point_count, bool)
+        mask[self._mesh.facet_vertices(cell, facet)] = True
+        return np.flatnonzero(self._mesh.shared.max(mask))
 
     def _gradient(
-        self, u: np.ndarray, live: np.ndarray, axis: int, across: int, slopes: np.ndarray
+        self, u: np.ndarray, dead: np.ndarray, axis: int, across: int, slopes: np.ndarray
     ) -> np.ndarray:
         """(s,) the mean slope along ``across`` of the flow along ``axis``."""
         samples, mean = self._samples, self._sum(u * slopes) / self._bulk
         if axis == across or not samples.walled.any():
             return np.where(samples.walled, 1.0, mean)
         # Compare u's means on opposite ends, less those of a uniform gradient.
-        weights = [abs(slopes) * (self._on(across, end) & live) for end in (0, 1)]
-        areas = np.array([self._sum(w) for w in weights])
-        sums = np.array([self._sum(w * (u - self._x(axis))) for w in weights])
+        areas, sums = np.zeros((2, 2, len(mean)))
+        for end in (0, 1):
+            on = self._ends[across, end]
+            weights = abs(slopes[on]) * ~dead[on]
+            areas[end] = self._sum(weights, on)
+            sums[end] = self._sum(weights * (u[on] - self._x[axis, on]), on)
         rise = np.diff(sums / np.where(areas > 0, areas, 1), axis=0)[0] * (areas > 0).all(axis=0)
         return np.where(samples.walled, rise / samples.lengths[:, across], mean)
 
@@ -137,17 +149,15 @@ class Permeameter:
                 'upscale.boundary = "periodic" needs the same facets on opposite sides. '
                 'Mesh it periodically, or use "sealed".'
             )
-        ids, index = np.unique(merged, return_inverse=True)
-        cells = index[mesh.cells]
-        edges = np.column_stack([cells[:, 0].repeat(cells.shape[1]), cells.ravel()])
-        anchors = (components(mesh.comm, ids, edges) == ids)[index]
+        ends = np.unique(np.concatenate(list(self._ends.values())))
+        anchors = point_pieces(mesh, merged=(ends, merged[ends]))[1] == merged
         solver = FineSolver(self._forms, anchors, kappa=self._kappa, merged=merged)
         fluxes = np.zeros((len(self._bulk), mesh.dim, mesh.dim))
         for axis in axes:
-            u = solver.solve(np.zeros(len(merged)), self._x(axis), TOLERANCE)
-            forces, energy = self._forms.multiply(u, self._kappa), self._energy(u, self._kappa)
+            u = solver.solve(np.zeros(len(merged)), self._x[axis], self._tolerance)
+            forces, energy = self._forms.multiply(u, self._kappa), self._energy(u)
             for a in axes:
-                fluxes[:, axis, a] = self._sum(forces * self._x(a))
+                fluxes[:, axis, a] = self._sum(forces * self._x[a])
             fluxes[:, axis, axis] = energy * (energy > NOTHING * self._bulk)
         solver.close()
         return self._effective(fluxes, np.broadcast_to(np.eye(mesh.dim), fluxes.shape), axes)

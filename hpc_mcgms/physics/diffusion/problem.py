@@ -74,7 +74,7 @@ class EllipticProblem(ABC):
 
     def centred(self, u: np.ndarray) -> np.ndarray:
         """A function less its mean."""
-        weights = self.forms.source(np.ones(len(self.mesh.cells)))
+        weights = self.forms.source(np.ones(self.mesh.cell_count))
         return u - np.divide(*self.comm.allreduce(np.array([weights @ u, weights.sum()])))
 
     def averages(self, u: np.ndarray) -> np.ndarray:
@@ -82,8 +82,8 @@ class EllipticProblem(ABC):
         mesh, blocks = self.mesh, len(self.grid.owner)
         places = mesh.cell_data["continuum"].astype(np.int64) * blocks + mesh.cell_data["block"]
         amounts = np.empty(len(places))
-        for cells in self.forms.chunks():
-            amounts[cells] = np.vecdot(self.forms.moments(cells), u.take(mesh.cells[cells]))
+        for cells in self.forms.mesh.chunks():
+            amounts[cells] = np.vecdot(self.forms.moments(cells), u.take(mesh.points_of(cells)))
         count = len(self.continua.names) * blocks
         sums = np.array([summed(places, v, count) for v in (amounts, self.forms.volumes())])
         self.comm.Allreduce(MPI.IN_PLACE, sums)

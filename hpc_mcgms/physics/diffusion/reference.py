@@ -106,7 +106,7 @@ class FineProblem:
         def solve(load: np.ndarray, values: np.ndarray) -> np.ndarray:
             x.array = np.where(fixed, values[self._owned], 0)
             full.mult(x, b)
-            u = np.zeros(len(mesh.points))
+            u = np.zeros(mesh.point_count)
             rest = np.where(fixed, 0, mesh.shared.sum(load)[self._owned] - b.array)
             u[self._owned] = x.array + solver.solve(rest)
             self.iterations, u = solver.ksp.getIterationNumber(), mesh.shared.sum(u)

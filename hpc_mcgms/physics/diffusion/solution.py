@@ -22,7 +22,16 @@ class Solution(ABC):
 
     def __init__(self, problem: EllipticProblem, query: Query, coarse_dofs: int) -> None:
         self.problem, self.query, self.coarse_dofs = problem, query, coarse_dofs
-        self.points, self.point_ids = problem.mesh.nodes()
+
+    @cached_property
+    def points(self) -> np.ndarray:
+        """(n, d) where this rank has ``u``."""
+        return self.problem.mesh.nodes()[0]
+
+    @cached_property
+    def point_ids(self) -> np.ndarray:
+        """(n,) the global ids of the ``points``."""
+        return self.problem.mesh.nodes()[1]
 
     @abstractmethod
     def _upscaled(self) -> np.ndarray: ...

@@ -45,7 +45,7 @@ def stage_solver(data: Evolution) -> Iterator[Solve]:
             multiscale.close()  # Not after a failure, when the other ranks may not be here.
         else:
             mesh, what = blocks.mesh, "solver of the whole domain"
-            K = assemble(mesh.cells, model.forms.stiffness(slice(None)), len(mesh.points))
+            K = assemble(mesh.cells, model.forms.stiffness(slice(None)), mesh.point_count)
             multigrid = Multigrid(mesh.shared, K, blocks.dirichlet, "global_", what)
             yield multigrid.solve
             multigrid.close()

@@ -153,7 +153,7 @@ class Stored:
     def read(self, blocks: Blocks) -> dict[str, list[Restriction]]:
         """Label the mesh's continua, and return this rank's pieces by family. Collective."""
         mesh = blocks.mesh
-        labels = mesh.cell_data["continuum"] = np.zeros(len(mesh.cells), np.int32)
+        labels = mesh.cell_data["continuum"] = np.zeros(mesh.cell_count, np.int32)
         pieces: dict[str, list[Restriction]] = {name: [] for name in FAMILIES}
         with hdf5.reading(mesh.comm, self.path, "basis file") as file:
             records = file["records"][:]

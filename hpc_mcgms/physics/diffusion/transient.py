@@ -62,7 +62,7 @@ class Evolution:
         self.storage = loads.storage_of(case, mesh)
         self.shift = 0.0 if forms.reaction is None else 1 / time.end
         self.capacity = forms.source(self.storage)
-        self.initial = np.zeros(len(mesh.points))
+        self.initial = np.zeros(mesh.point_count)
         if case.initial is not None and case.initial.formula is not None:
             formula = loads.function_of(case.initial.formula, "initial.formula")
             with collective(model.comm):

@@ -15,7 +15,8 @@ from hpc_mcgms.mesh.hybrid import HybridMesh, is_linked
 from hpc_mcgms.mesh.links import end_conductances, loose_blocks
 from hpc_mcgms.mesh.mesh import Mesh
 from hpc_mcgms.mesh.refinement import halved
-from hpc_mcgms.mesh.samples import Samples
+from hpc_mcgms.mesh.samples import Samples, samples_of
+from hpc_mcgms.mesh.voxel_hybrid import is_plain
 from hpc_mcgms.parallel import Timers, log
 from hpc_mcgms.physics.diffusion.elements import FiniteElements
 from hpc_mcgms.physics.diffusion.medium import discretisation_of, warn_of_contrast
@@ -79,14 +80,18 @@ class Upscaling:
         self.contacts: np.ndarray | None = None
         with timers("fine"):
             while True:
-                hybrid = HybridMesh.of(mesh)
-                self.whole = self._whole(hybrid)
+                cells = mesh if is_plain(mesh) else HybridMesh.of(mesh)
+                self.whole = self._whole(cells)
                 if not self._needs_cutting(mesh):
                     break
                 mesh, self.cuts = halved(mesh), 2 * self.cuts
         with timers("blocks"):
             periodic = section.boundary == "periodic"
-            if periodic and len(grid.owner) > 1 and not Volumes(hybrid).two_point:
+            if (
+                periodic
+                and len(grid.owner) > 1
+                and not (is_plain(cells) or Volumes(cells).two_point)
+            ):
                 log.info(
                     "The mesh's facets do not repeat from block to block, so those are sealed."
                 )
@@ -94,10 +99,11 @@ class Upscaling:
             if len(grid.owner) == 1:
                 self.blocks = self.whole
             elif self._deck is not None:
-                samples = self._deck_blocks(hybrid, grid, self._deck)
+                assert isinstance(cells, HybridMesh)
+                samples = self._deck_blocks(cells, grid, self._deck)
                 self.blocks = self._measure(samples, self._axes, periodic=periodic)
             else:
-                samples = Samples(hybrid, grid, mesh.cell_data["block"])
+                samples = samples_of(cells, grid, mesh.cell_data["block"])
                 self.blocks = self._measure(samples, self._axes, periodic=periodic)
         for axis in np.flatnonzero(self.whole.directional[0] == 0):
             flat = "" if mesh.lattice else " If the mesh has no flat ends there, give it some."
@@ -105,21 +111,24 @@ class Upscaling:
                 "No pore joins the two sides across %s: nothing flows.%s", "xyz"[axis], flat
             )
 
-    def _whole(self, mesh: HybridMesh) -> Measured:
+    def _whole(self, mesh: Mesh) -> Measured:
         """A round sample gives the box inside it, but along its axis it is measured whole."""
         core, periodic = self.core, self._section.boundary == "periodic"
-        one, zeros = CoarseGrid.uniform(mesh.bounds, [1] * mesh.dim), np.zeros(len(mesh.cells), int)
+        one, zeros = (
+            CoarseGrid.uniform(mesh.bounds, [1] * mesh.dim),
+            np.broadcast_to(0, mesh.cell_count),
+        )
         if core is None:
-            sample = Samples(mesh, one, zeros)
+            sample = samples_of(mesh, one, zeros)
             if self._deck is not None:
                 sample.bulk = self._deck.volumes.sum(keepdims=True).ravel()
             return self._measure(sample, self._axes, periodic=periodic)
         around = CoarseGrid(core.lines, np.zeros(9, np.int32))
-        nine = Samples(mesh, around, around.locate(mesh.geometry.centroids))
+        nine = samples_of(mesh, around, mesh.geometry.locate(core.lines))
         box = self._measure(nine, self._axes, periodic=periodic, only=4)
         if periodic or core.axis not in self._axes:
             return box
-        along = self._measure(Samples(mesh, one, zeros), [core.axis], periodic=False)
+        along = self._measure(samples_of(mesh, one, zeros), [core.axis], periodic=False)
         diagonal = box.tensor.diagonal(0, 1, 2).copy()
         correlation = correlations(box.tensor, diagonal)
         correlation[:, core.axis, core.axis] = 1
@@ -135,7 +144,7 @@ class Upscaling:
         """The blocks of a reservoir grid, with their true lengths and volumes."""
         loose = loose_blocks(mesh, grid)
         self.contacts = end_conductances(loose, len(grid.owner)) / deck.parts
-        samples = Samples(HybridMesh.of(loose), grid, mesh.cell_data["block"])
+        samples = samples_of(HybridMesh.of(loose), grid, mesh.cell_data["block"])
         lengths, volumes = deck.lengths[::-1].reshape(-1, 3), deck.volumes[::-1].ravel()
         samples.lengths = np.where(volumes[:, None] > 0, lengths, samples.lengths)
         samples.bulk = np.where(volumes > 0, volumes, samples.bulk)
@@ -165,7 +174,7 @@ class Upscaling:
     def _needs_cutting(self, mesh: Mesh) -> bool:
         """Whether the bracket is too wide and may be narrowed. If it may not, warn."""
         tolerance, most = self._section.tolerance, self._section.most_cells
-        width, cells = self.whole.widths.max(), mesh.comm.allreduce(len(mesh.cells))
+        width, cells = self.whole.widths.max(), mesh.comm.allreduce(mesh.cell_count)
         if width <= (tolerance or WIDE):
             return False
         if tolerance and cells * 2**mesh.dim <= most:

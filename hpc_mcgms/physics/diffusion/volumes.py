@@ -13,9 +13,10 @@ from mpi4py import MPI
 
 from hpc_mcgms.mesh import elements
 from hpc_mcgms.mesh.hybrid import HybridMesh, is_linked
-from hpc_mcgms.mesh.mesh import FACETS, Mesh
+from hpc_mcgms.mesh.mesh import FACETS, Cells, Mesh
+from hpc_mcgms.mesh.voxels import Voxels
 from hpc_mcgms.physics.diffusion.elements import FiniteElements
-from hpc_mcgms.physics.diffusion.forms import Cells, Forms, Function
+from hpc_mcgms.physics.diffusion.forms import Forms, Function
 from hpc_mcgms.ragged import summed
 from hpc_mcgms.substructure.subdomain import Elements
 
@@ -38,15 +39,15 @@ class Volumes(Forms):
         self._geometry = geometry = mesh.geometry
         self._shapes, self._linked = FiniteElements(geometry), is_linked(geometry)
         self._alike = geometry.lattice is not None and not self._linked
-        self.two_point = geometry.lattice is not None or self._are_boxes()
-        links = self.mesh.cells.shape[1] - 1
+        self.two_point = isinstance(geometry, Voxels) or self._are_boxes()
+        links = self.mesh.points_of(slice(0)).shape[1] - 1
         self._drops = np.column_stack([np.ones(links), -np.eye(links)])
 
     def _are_boxes(self) -> bool:
         mesh = self._geometry
         square = mesh.cells.shape[1] == 2**mesh.dim
-        for cells in self.chunks() if square else ():
-            reach = abs(mesh.points[mesh.cells[cells]] - mesh.centroids[cells, None])
+        for cells in self.mesh.chunks() if square else ():
+            reach = abs(mesh.corners(cells) - mesh.centres(cells)[:, None])
             square &= bool((np.ptp(reach, axis=1) <= SQUARE * reach[:, 0]).all())
         return mesh.comm.allreduce(square, op=MPI.LAND)
 
@@ -54,7 +55,7 @@ class Volumes(Forms):
         """(m, facets, d) from each box's centre to its facets'."""
         mesh = self._geometry
         if (steps := self._shapes.steps(cells)) is None:
-            return self._facet_centres(mesh.points[mesh.cells[cells]])
+            return self._facet_centres(mesh.corners(cells))
         corners = (np.arange(2**mesh.dim)[:, None] >> np.arange(mesh.dim)) & 1
         return self._facet_centres(corners[None]) * steps[:, None]
 
@@ -72,6 +73,10 @@ class Volumes(Forms):
             factors = self.moments(cells)[:, :1] / (2 * reaches.max(axis=2) ** 2)
         return factors * (kappa[:, None] if kappa.ndim == 1 else np.take_along_axis(kappa, axes, 1))
 
+    def halves(self, kappa: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """For two-point fluxes, rows of a centre and some links, and their ``conductances``."""
+        return self.mesh.cells, np.ascontiguousarray(self.conductances(slice(None), kappa))
+
     def resistances(self, cells: Cells, kappa: np.ndarray) -> np.ndarray:
         """(m, facets, facets) ∫ σ·τ / κ, for the Raviart-Thomas functions with unit outflows."""
         mesh = self._geometry
@@ -80,8 +85,8 @@ class Volumes(Forms):
         if (steps := self._shapes.steps(cells)) is not None:
             shapes = steps**2 / steps.prod(axis=1, keepdims=True) / np.column_stack([kappa])
             return np.tensordot(shapes, np.einsum("q,qad,qbd->dab", weights, fields, fields), 1)
-        affine = mesh.cells.shape[1] == mesh.dim + 1
-        x = mesh.points[mesh.cells[cells]].transpose(0, 2, 1)[:, None]
+        affine = gradients.shape[1] == mesh.dim + 1
+        x = mesh.corners(cells).transpose(0, 2, 1)[:, None]
         jacobian = x @ (gradients[:1] if affine else gradients)
         fields = fields @ jacobian.swapaxes(2, 3)  # Piola's map.
         weighted = fields * (weights / abs(np.linalg.det(jacobian)))[..., None, None]
@@ -127,7 +132,7 @@ class Volumes(Forms):
     def loads(self, f: np.ndarray | Function, cells: Cells) -> np.ndarray:
         """Each cell's whole source."""
         if self._linked and callable(f):
-            return f(self.mesh.physical.centroids[cells])[:, None] * self.moments(cells)
+            return f(self.mesh.physical.centres(cells))[:, None] * self.moments(cells)
         mean = self._shapes.loads(f, cells).sum(axis=1) / self._shapes.moments(cells).sum(axis=1)
         return mean[:, None] * self.moments(cells)
 
@@ -135,16 +140,15 @@ class Volumes(Forms):
         """Each facet's whole inflow."""
         cell, facet = self.mesh.facets(bits)
         if self._linked:
-            physical = self.mesh.physical
-            centres = physical.points[physical.facet_vertices(cell, facet)].mean(axis=1)
+            centres = self.mesh.physical.facet_centres(cell, facet)
             inflows = self.mesh.cell_data["areas"][cell, facet] * g(centres)
         else:
             inflows = np.vecdot(*self._shapes.on_facets(cell, facet, g))
-        return summed(self.mesh.cells[cell, 1 + facet], inflows, len(self.mesh.points))
+        return summed(self.mesh.facet_vertices(cell, facet), inflows, self.mesh.point_count)
 
     def spread(self, values: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """A link takes the mean of its cells."""
-        cells, n, shared = self.mesh.cells, len(self.mesh.points), self.mesh.shared
+        cells, n, shared = self.mesh.cells, self.mesh.point_count, self.mesh.shared
         sums = summed(cells, values.repeat(cells.shape[1]), n)
         return shared.sum(sums) / shared.sum(np.bincount(cells.ravel(), minlength=n))
 

@@ -53,7 +53,7 @@ class Wells:
         self.which = found[mesh.cell_ids[cells[found]] == ids[found]]
         self.cells, self.weights = cells[self.which], tabulate(mesh.cell_type, xi[self.which])[0]
         if mesh is not mesh.geometry:  # A volume takes all of it.
-            self.weights = np.eye(mesh.cells.shape[1])[np.zeros(len(self.cells), int)]
+            self.weights = np.eye(mesh.points_of(slice(0)).shape[1])[np.zeros(len(self.cells), int)]
 
     def amounts(self, rates: np.ndarray | None = None) -> np.ndarray:
         """(p, k) the loads on their cells' points, for the rates of all or their own."""
@@ -61,8 +61,8 @@ class Wells:
 
     def vector(self, rates: np.ndarray | None = None) -> np.ndarray:
         """(n,) this rank's part of the load."""
-        load = np.zeros(len(self._mesh.points))
-        np.add.at(load, self._mesh.cells[self.cells], self.amounts(rates))
+        load = np.zeros(self._mesh.point_count)
+        np.add.at(load, self._mesh.points_of(self.cells), self.amounts(rates))
         return load
 
     def by_block(self, blocks: Blocks) -> dict[int, np.ndarray]:
@@ -89,12 +89,10 @@ def _in_lattice(mesh: Mesh, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 def _in_cells(mesh: Mesh, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The same for any mesh, by Newton's method in the cells whose bounding boxes hold a point."""
     cells, found = np.full(len(x), -1), np.zeros(x.shape)
-    corners = mesh.points[mesh.cells]
-    low, high = corners.min(axis=1), corners.max(axis=1)
-    low, high = low - SLACK * (high - low), high + SLACK * (high - low)
+    some = np.flatnonzero(mesh.by_chunks(lambda cells: _may_hold(mesh.corners(cells), x)))
     for p, point in enumerate(x):
-        near = np.flatnonzero(((low <= point) & (point <= high)).all(axis=1))
-        local, xi = corners[near] - point, np.full((len(near), mesh.dim), 0.4)
+        near = some[_may_hold(mesh.corners(some), point[None])]
+        local, xi = mesh.corners(near) - point, np.full((len(near), mesh.dim), 0.4)
         for _ in range(NEWTON_STEPS):
             values, gradients = tabulate(mesh.cell_type, xi)
             gap = values[:, None] @ local
@@ -103,3 +101,13 @@ def _in_cells(mesh: Mesh, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         if inside.any():
             cells[p], found[p] = near[inside][0], xi[inside][0]
     return cells, found
+
+
+def _may_hold(corners: np.ndarray, x: np.ndarray) -> np.ndarray:
+    """(m,) which cells, given their (m, k, d) corners, have one of some points in their box."""
+    low, high = corners.min(axis=1), corners.max(axis=1)
+    low, high = low - SLACK * (high - low), high + SLACK * (high - low)
+    holds = np.zeros(len(corners), bool)
+    for point in x:
+        holds |= ((low <= point) & (point <= high)).all(axis=1)
+    return holds

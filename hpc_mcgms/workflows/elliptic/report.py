@@ -24,7 +24,7 @@ def describe(model: EllipticProblem) -> dict[str, Any]:
         "discretisation": model.forms.name,
         "solver": model.method,
         "iterations": model.iterations,
-        "cells": comm.allreduce(len(mesh.cells)),
+        "cells": comm.allreduce(mesh.cell_count),
         "sealed_cells": model.medium.sealed,
         "fine_dofs": comm.allreduce(int(mesh.shared.owned.sum())),
         "mesh_hash": mesh.geometry.fingerprint(),

@@ -10,7 +10,6 @@ from mpi4py import MPI
 
 from hpc_mcgms.io.case.elliptic import EllipticCase, Query
 from hpc_mcgms.io.media.values import is_stored
-from hpc_mcgms.io.media.voxels import VoxelMesh
 from hpc_mcgms.io.results.fluxes import write_fluxes
 from hpc_mcgms.io.results.folder import withdraw
 from hpc_mcgms.mesh.hybrid import HybridMesh
@@ -133,5 +132,5 @@ def _has_cell_data(model: EllipticProblem) -> bool:
     """Whether kappa or the pores come cell by cell, so that the cells do not resolve them."""
     mesh, section = model.mesh, model.case.mesh
     is_read = section.file is not None or section.array is not None
-    image = isinstance(mesh.geometry, VoxelMesh) and is_read
+    image = bool(mesh.geometry.voxels) and is_read
     return image or is_stored(model.case.coefficient)

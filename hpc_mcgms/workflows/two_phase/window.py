@@ -37,7 +37,7 @@ def coarse_grid(
 
 def share_blocks(mesh: Mesh, grid: CoarseGrid) -> np.ndarray:
     """Give blocks to ranks by their numbers of cells; return each cell's rank. Collective."""
-    block = mesh.cell_data["block"] = grid.locate(mesh.centroids)
+    block = mesh.cell_data["block"] = mesh.locate(grid.lines)
     cells = mesh.comm.allreduce(np.bincount(block, minlength=len(grid.owner)))
     grid.owner = balance(grid, cells.astype(float), mesh.comm.size)
     return grid.owner[block]

@@ -68,7 +68,7 @@ class Integrator:
         bits = 1 << np.arange(mesh.dim)
         self._colour = model.grid.index(np.arange(len(model.grid.owner))) % 2 @ bits
         colours = self._colour[mesh.cell_data["block"]]
-        self._local = np.zeros((2**mesh.dim, len(mesh.points)))
+        self._local = np.zeros((2**mesh.dim, mesh.point_count))
         wells = Wells(mesh, source.points)
         places = colours[wells.cells, None], mesh.cells[wells.cells]
         np.add.at(self._local, places, wells.amounts())

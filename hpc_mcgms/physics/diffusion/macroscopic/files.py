@@ -84,7 +84,7 @@ def plot(
     axes = ["xyz".index(axis) for axis in raster.axes]
     panels: list[dict[str, np.ndarray]] = []
     for members in sets.values():
-        fields = np.zeros((len(mesh.cells), 1 + mesh.dim))
+        fields = np.zeros((mesh.cell_count, 1 + mesh.dim))
         for block, continua, _, N, M, _ in functions:
             chosen = np.isin(continua, members)
             nodal = np.column_stack([N[:, chosen].sum(axis=1), M[:, chosen].sum(axis=1)])
