@@ -21,6 +21,7 @@ from hpc_mcgms import __version__
 from hpc_mcgms.cli.launcher import launcher_mismatch, leave_interactive_step, limit_threads
 from hpc_mcgms.cli.streams import lenient
 from hpc_mcgms.errors import InputError, McgmsError
+from hpc_mcgms.hosts import NETWORK_VARIABLE, SOUND_NETWORK, would_lose_messages
 from hpc_mcgms.io.results.signals import record_warning
 
 VERBS = {
@@ -43,6 +44,8 @@ class _Parser(argparse.ArgumentParser):
             message += (
                 ". The ranks go first, as in 'launch/mcgms -n 2 run' or 'mpirun -n 2 mcgms run'"
             )
+        elif re.search(r"unrecognized arguments:.* --host(s|file)\b", message):
+            message += ". The hosts go first, as in 'launch/mcgms --hosts a,b run'"
         raise InputError(f"{message}. See '{self.prog} --help'.")
 
 
@@ -60,6 +63,8 @@ def main(argv: Sequence[str] | None = None) -> int:
 def _run(argv: list[str]) -> int:
     limit_threads(os.environ)
     leave_interactive_step(os.environ)
+    if would_lose_messages(os.environ):
+        os.environ[NETWORK_VARIABLE] = SOUND_NETWORK
     try:
         from mpi4py import MPI
     except (ImportError, RuntimeError) as error:

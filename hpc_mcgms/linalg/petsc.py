@@ -1,8 +1,16 @@
 """PETSc, imported in the order that its wheel needs."""
 
+import os
 from contextlib import suppress
 
 from hpc_mcgms.errors import McgmsError
+from hpc_mcgms.hosts import NETWORK_VARIABLE, SOUND_NETWORK, would_lose_messages
+
+if would_lose_messages(os.environ):  # A script has started MPI, so it is too late to choose.
+    raise McgmsError(
+        "PETSc would hang, because the MPICH wheel's default network loses messages between hosts. "
+        f"Start the job with {NETWORK_VARIABLE}={SOUND_NETWORK} in its environment."
+    )
 
 with suppress(ModuleNotFoundError):  # Absent where the site brings its own DOLFINx.
     import dolfinx_solver  # noqa: F401

@@ -6,6 +6,7 @@ from pathlib import Path
 import pytest
 
 from hpc_mcgms.cli.launcher import THREAD_VARIABLES, launcher_mismatch, limit_threads
+from hpc_mcgms.hosts import would_lose_messages
 
 pytestmark = pytest.mark.usefixtures("small_cases")
 
@@ -65,6 +66,20 @@ def test_a_foreign_launcher_is_still_seen_from_a_slurm_terminal(more):
 def test_doctor_reports_a_foreign_launcher_among_its_findings(shell):
     report = shell("mcgms doctor", env=STEP, status=1).stdout
     assert "FAILED tasks     srun started 8 tasks" in report and "ok     PETSc" in report
+
+
+@pytest.mark.parametrize(
+    ("environment", "loses"),
+    [
+        ({"SLURM_STEP_NUM_NODES": "2"}, True),
+        ({"SLURM_STEP_NUM_NODES": "1"}, False),
+        ({"SLURM_STEP_NUM_NODES": "2", "MPIR_CVAR_CH4_NETMOD": "ucx"}, False),
+        ({"SLURM_STEP_NUM_NODES": "2", "MPI_LOCALNRANKS": "4", "PMI_SIZE": "4"}, False),
+    ],
+)
+def test_the_network_is_chosen_only_across_hosts_and_if_the_user_has_not(environment, loses):
+    pytest.importorskip("dolfinx_solver", reason="a site's MPI is left alone")
+    assert would_lose_messages(environment) == loses
 
 
 def test_a_petsc_value_with_blanks(shell):

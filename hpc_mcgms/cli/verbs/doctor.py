@@ -7,6 +7,7 @@ import subprocess
 import sys
 import sysconfig
 import tempfile
+import time
 from collections.abc import Callable
 from pathlib import Path
 
@@ -15,6 +16,10 @@ from mpi4py import MPI
 
 from hpc_mcgms.cli.launcher import THREAD_VARIABLES, find_mpirun, launcher_mismatch
 from hpc_mcgms.errors import McgmsError
+from hpc_mcgms.hosts import NETWORK_VARIABLE, SOUND_NETWORK
+
+_PATIENCE = 2.0
+"""Seconds to wait for a message that has arrived already."""
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -23,14 +28,18 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def execute(arguments: argparse.Namespace, comm: MPI.Comm) -> None:
     """Run every check on every rank, and print a line for each. Collective."""
-    broken = []
+    broken, hosts = [], comm.allgather(MPI.Get_processor_name())
     for name, check, needed, remedy in _CHECKS:
         try:
             outcome = True, check(comm)
         except Exception as error:  # Whatever a foreign library raises is the finding.
             cause = (str(error).strip() or type(error).__name__).splitlines()[-1]
             outcome = False, f"{cause.rstrip('.')}. {remedy}".rstrip()
-        good, text = min(comm.allgather(outcome), key=lambda each: each[0])
+        outcomes = comm.allgather(outcome)
+        good, text = min(outcomes, key=lambda each: each[0])
+        failed = {host for host, each in zip(hosts, outcomes, strict=True) if not each[0]}
+        if failed and failed != set(hosts):
+            text = f"on {', '.join(sorted(failed))}: {text}"
         print(f"{'ok' if good else 'FAILED' if needed else 'note':<7}{name:<10}{text}", flush=True)
         if needed and not good:
             broken.append(name)
@@ -68,6 +77,20 @@ def _launcher(comm: MPI.Comm) -> str:
     if "".join(done.stdout.split()) != "22":
         raise McgmsError(f"{command[0]} did not start 2 ranks that see each other")
     return f"{command[0]} starts 2 ranks together"
+
+
+def _messages(comm: MPI.Comm) -> str:
+    """Pass a message round the ranks, and take it as PETSc does: from any source, perhaps late."""
+    ring, message = comm.Dup(), np.zeros(1)
+    sending = ring.Isend(np.ones(1), (ring.rank + 1) % ring.size)
+    ring.Probe((ring.rank - 1) % ring.size)
+    receiving, deadline = ring.Irecv(message, MPI.ANY_SOURCE), time.monotonic() + _PATIENCE
+    sending.Wait()
+    while not receiving.Test():
+        if time.monotonic() > deadline:
+            raise McgmsError("a receive from any source does not end, so PETSc would hang")
+    ring.Free()
+    return "each rank receives from any source"
 
 
 def _petsc(_: MPI.Comm) -> str:
@@ -140,6 +163,7 @@ _CHECKS: list[tuple[str, Callable[[MPI.Comm], str], bool, str]] = [
     ("MPI", _mpi, True, _SITE),
     ("tasks", _tasks, True, ""),
     ("launcher", _launcher, False, "Put the mpirun of this MPI library first on the PATH."),
+    ("messages", _messages, True, f"With MPICH, set {NETWORK_VARIABLE}={SOUND_NETWORK}."),
     ("PETSc", _petsc, True, _SITE),
     ("extension", _extension, True, "Install the package again with pip, which compiles it."),
     ("HDF5", _hdf5, True, "Install h5py."),
