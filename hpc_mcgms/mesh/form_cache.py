@@ -20,7 +20,7 @@ def compiled(comm: MPI.Comm, compiler: Callable[..., Any], *arguments: Any) -> A
     """Call ``dolfinx.fem.form`` or ``compile_form``, which fail on all ranks or none. Collective.
 
     If the cache fails, each rank compiles in a folder of its own, and the form's entry is removed
-    so that the next use makes it anew.
+    so that the next use makes it anew. Every rank removes it, since each host may have a cache.
 
     Raises:
         McgmsError: The form does not compile there either.
@@ -38,11 +38,12 @@ def compiled(comm: MPI.Comm, compiler: Callable[..., Any], *arguments: Any) -> A
                 f"DOLFINx cannot compile a form: {cause}. It needs a C compiler and Python's "
                 "headers on this host, which 'mcgms doctor' checks."
             ) from error
+        cache = get_options()["cache_dir"]
         if comm.rank == 0:
-            cache = get_options()["cache_dir"]
             log.info("The cache %s could not supply a form, which was compiled afresh.", cache)
-            for source in Path(private).glob("*.c"):
-                _remove_entry(cache, source.stem)
+        for source in Path(private).glob("*.c"):
+            _remove_entry(cache, source.stem)
+    comm.Barrier()  # No rank makes the entry again while another is removing it.
     return form
 
 

@@ -12,6 +12,7 @@ from pathlib import Path
 import numpy as np
 
 from hpc_mcgms.errors import InputError, McgmsError
+from hpc_mcgms.hosts import on_several_hosts
 from hpc_mcgms.io.readers import limits
 
 _MARKS = {
@@ -90,6 +91,8 @@ def _missing(path: Path) -> str:
     names = {p.name.casefold(): p.name for p in path.parent.glob("*")}
     near = get_close_matches(path.name.casefold(), names, 1, 0.8)
     remedy = f"Did you mean {names[near[0]]}?" if near else "Check the name and the folder."
+    if on_several_hosts(os.environ):
+        remedy += f" All hosts must see it, and {os.uname().nodename} does not."
     return f"The file {path} does not exist. {remedy}"
 
 

@@ -34,7 +34,8 @@ def claim(comm: MPI.Comm, folder: Path | None, *, reuse: bool = False) -> Iterat
     A function may claim the folder that its caller holds.
 
     Raises:
-        InputError: The folder is read-only or in use, or holds results and ``reuse`` is false.
+        InputError: The folder is read-only, in use or not the same on all hosts, or it holds
+            results and ``reuse`` is false.
     """
     if folder is None:
         yield
@@ -43,9 +44,23 @@ def claim(comm: MPI.Comm, folder: Path | None, *, reuse: bool = False) -> Iterat
         with collective(comm):
             if comm.rank == 0:
                 stack.enter_context(_locked(folder))
+        with collective(comm):
+            _require_shared(folder)
         prepare(comm, folder, reuse=reuse)
         yield
     comm.Barrier()  # No rank goes on while the folder is locked. A rank may fail alone, though.
+
+
+def _require_shared(folder: Path) -> None:
+    """Refuse, before any work is done, a folder in which this rank does not find rank 0's lock."""
+    for place in (folder.parent, folder):
+        with suppress(OSError):  # Opening a folder makes an NFS client forget what it lacked.
+            os.close(os.open(place, os.O_RDONLY))
+    if not (folder / LOCK_FILE).exists():
+        raise InputError(
+            f"The host {MPI.Get_processor_name()} does not see the output folder {folder} of "
+            "rank 0. Choose one on a file system that all hosts share with -o."
+        )
 
 
 @contextmanager
