@@ -130,3 +130,17 @@ def test_an_old_glibc_is_named_before_anything_is_installed(shell, stand_ins, ve
     message = shell(f"{shlex.quote(str(LAUNCH))}/mcgms doctor", status=1, env=env).stderr
     assert ("Cannot create" in message) == enough
     assert enough or all(word in message for word in ("2.34", version, "install-on-site"))
+
+
+@pytest.mark.parametrize(
+    ("words", "remedy"),
+    [
+        ("--hosts", "between commas"),
+        ("--hosts a:0,b run", "between commas"),
+        ("--hostfile nowhere run", "nowhere does not exist"),
+        ("--hosts a -n 2 --hostfile steady.toml run", "named twice"),
+        ("--hosts a -n run", "number of ranks"),
+    ],
+)
+def test_the_launcher_refuses_bad_hosts_and_ranks(shell, words, remedy):
+    assert remedy in shell(f"{shlex.quote(str(LAUNCH))}/mcgms {words}", status=2).stderr

@@ -6,6 +6,7 @@ import shlex
 import subprocess
 import sys
 from collections.abc import Callable, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -22,30 +23,37 @@ def measure(
     settings: Sequence[str],
     repeats: int,
     folder: Path,
+    *,
+    elsewhere: bool,
 ) -> list[dict[str, Any]]:
-    """The figures of the fastest of some runs for each number of ranks, after one warm-up."""
+    """The figures of the fastest of some runs for each number of ranks, after a warm-up.
+
+    ``elsewhere`` says that the launcher has been given hosts, so this one's cores are no limit.
+    """
+    elsewhere = elsewhere or "SLURM_JOB_ID" in os.environ or "PBS_JOBID" in os.environ
     runs: list[dict[str, Any]] = []
+    warm: set[str] = set()
     for count in ranks:
         case, output = case_for(count), folder / f"ranks-{count}"
         command = [*shlex.split(launcher.replace("{ranks}", str(count))), sys.executable]
         command += ["-m", "hpc_mcgms", "run", str(case), "-o", str(output), "--overwrite"]
         command += [word for setting in settings for word in ("--set", setting)]
-        if not runs:
-            log.info("warming up")
-            _run(command, output, count)
+        crowded = not elsewhere and count > (os.cpu_count() or 1)
         log.info("running on %d rank(s)", count)
-        summaries = [_run(command, output, count) for _ in range(repeats)]
+        run = partial(_run, command, output, count, crowded=crowded)
+        summaries = [run()]
+        # A host's first run fills its caches of files and forms, and does not count.
+        if cold := set(summaries[0]["by_rank"]["host"]) - warm:
+            log.info("warmed up %s", ", ".join(sorted(cold)))
+            warm |= cold
+            summaries.clear()
+        summaries += [run() for _ in range(repeats - len(summaries))]
         runs.append(_figures(min(summaries, key=lambda summary: summary["seconds"]["total"])))
     return runs
 
 
-def _run(command: list[str], output: Path, ranks: int) -> dict[str, Any]:
+def _run(command: list[str], output: Path, ranks: int, *, crowded: bool) -> dict[str, Any]:
     # With more ranks than cores, MPICH's waiting ranks must give way.
-    crowded = (
-        ranks > (os.cpu_count() or 1)
-        and "SLURM_JOB_ID" not in os.environ
-        and "PBS_JOBID" not in os.environ
-    )
     environment = ({"MPIR_CVAR_ENABLE_HEAVY_YIELD": "1"} if crowded else {}) | dict(os.environ)
     try:
         done = subprocess.run(
@@ -58,7 +66,13 @@ def _run(command: list[str], output: Path, ranks: int) -> dict[str, Any]:
     if done.returncode:
         failure = InputError if done.returncode == InputError.exit_status else McgmsError
         raise failure(f"The run on {ranks} rank(s) failed:\n{done.stderr.strip()[-2000:]}")
-    summary = json.loads((output / "summary.json").read_text(encoding="utf-8"))
+    try:
+        summary = json.loads((output / "summary.json").read_text(encoding="utf-8"))
+    except FileNotFoundError:
+        raise InputError(
+            f"The run on {ranks} rank(s) left no summary in {output} on this host. Choose a folder "
+            "on a file system that all hosts share with -o."
+        ) from None
     if summary["ranks"] != ranks:
         raise InputError(
             f"The launcher started {summary['ranks']} rank(s), not {ranks}. Put {{ranks}} in "

@@ -33,7 +33,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--cells", type=_count, metavar="N", help="cells of a built-in case; if weak, for each rank"
     )
     add("--repeats", type=_count, default=2, metavar="N", help="runs, of which the fastest counts")
-    add("--launcher", metavar="COMMAND", help="such as 'srun -n {ranks}'; by default, mpirun")
+    where = parser.add_mutually_exclusive_group().add_argument
+    where("--hosts", metavar="A,B", help="hosts for mpirun; A:4,B:4 fills each with 4 ranks")
+    where("--hostfile", type=Path, metavar="FILE", help="the same, with a line for each host")
+    where("--launcher", metavar="COMMAND", help="such as 'srun -n {ranks}'; by default, mpirun")
     add(
         "--set",
         action="append",
@@ -54,8 +57,20 @@ def execute(arguments: argparse.Namespace, comm: MPI.Comm) -> None:
         raise InputError(
             "Weak scaling needs a case that grows. Use --problem, without a case file."
         )
+    if arguments.hostfile and not arguments.hostfile.is_file():
+        raise InputError(f"The host file {arguments.hostfile} does not exist. Check --hostfile.")
     with claim(comm, arguments.output, reuse=arguments.overwrite):
         _study(arguments, comm, arguments.output, weak=weak)
+
+
+def _mpirun(arguments: argparse.Namespace) -> str:
+    """The default launcher. MPICH and Open MPI both know these spellings."""
+    words = [find_mpirun()]
+    if arguments.hosts:
+        words += ["-host", arguments.hosts]
+    if arguments.hostfile:
+        words += ["-hostfile", str(arguments.hostfile)]
+    return f"{shlex.join(words)} -n {{ranks}}"
 
 
 def _study(arguments: argparse.Namespace, comm: MPI.Comm, folder: Path, *, weak: bool) -> None:
@@ -70,10 +85,11 @@ def _study(arguments: argparse.Namespace, comm: MPI.Comm, folder: Path, *, weak:
     runs = study.measure(
         case_for,
         sorted(set(arguments.ranks)),
-        arguments.launcher or f"{shlex.quote(find_mpirun())} -n {{ranks}}",
+        arguments.launcher or _mpirun(arguments),
         ["output.fields=false", *arguments.settings],
         arguments.repeats,
         folder,
+        elsewhere=bool(arguments.hosts or arguments.hostfile),
     )
     study.add_efficiency(runs, weak=weak)
     problem = str(arguments.case or arguments.problem)

@@ -162,6 +162,7 @@ def summarise(
             "peak_memory_mb": max(memory),
             "seconds": {"basis": 0.0, "coarse": 0.0} | {k: max(v) for k, v in seconds.items()},
             "by_rank": {
+                "host": comm.allgather(MPI.Get_processor_name()),
                 "seconds": seconds,
                 "peak_memory_mb": memory,
                 "bytes_sent": comm.allgather(traffic.bytes_sent),
