@@ -137,8 +137,7 @@ class Definite:
         size = shared.comm.allreduce(max(padded.max(), -padded.min()), MPI.MAX) or 1.0
         vector /= size
         scale = size / operator.unit
-        vector[:] = self._iterate(vector, tolerance, energy / size / scale)
-        vector *= scale
+        np.multiply(self._iterate(vector, tolerance, energy / size / scale), scale, out=vector)
         self.iterations, self.error = self._solver.ksp.getIterationNumber(), self._test.error
         self.energy = self._test.size * size * scale
         return shared.copied(padded.take(operator.rows))

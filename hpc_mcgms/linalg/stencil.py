@@ -29,6 +29,9 @@ LEAST_TIE = 1 / 8
 """Two sets are joined if their tie has this share of their reduced diagonal. In a uniform medium
 the pairs that make a cube have 1/3."""
 
+SWEEPS = 2
+"""Each way. One costs far less than the stored levels below."""
+
 STRETCH = 1.3
 """Steps have more energy than the slopes that they stand for, so their correction falls short."""
 
@@ -78,7 +81,7 @@ class Stencil:
         reached = np.zeros(grid.size, bool)
         reached[sites[on]] = reached[grid.sites + 1] = True
         self.tiles = tiles = Tiles(reached, grid.strides, len(further))
-        self.slot = np.where(on, tiles.slot(sites), -1)
+        self.slot = np.where(on, tiles.slot(sites), -1).astype(np.int32)
         self.slot[further] = tiles.further + np.arange(len(further))
 
         greatest = shared.comm.allreduce(grid.values.max(initial=0), MPI.MAX) or 1.0
@@ -89,11 +92,15 @@ class Stencil:
         for row, kappa in zip(self._values, grid.values.T, strict=True):
             row[cells] = kappa / greatest if grid.at_vertices else greatest / kappa
         self.double = _core.stencil(tiles.layout, self._values, self._shape, grid.at_vertices)
-        self.diagonal = np.zeros(tiles.slots)
-        self.ties = np.zeros((len(grid.shape), tiles.slots), np.float32)
-        self.double.weights(self.diagonal, self.ties)
         self._continua: tuple[np.ndarray, int] | None = None
         self._single: tuple[np.ndarray, _core.Stencil] | None = None
+
+    def weights(self) -> tuple[np.ndarray, np.ndarray]:
+        """(slots,) its diagonal, and (d, slots) the lumped tie to the next site along each axis."""
+        slots = self.tiles.slots
+        found = np.zeros(slots), np.zeros((len(self._shape), slots), np.float32)
+        self.double.weights(*found)
+        return found
 
     def single(self) -> _core.Stencil:
         """Its kernels in single precision."""
@@ -103,7 +110,9 @@ class Stencil:
             self._single = values, kernels
         return self._single[1]
 
-    def continua(self, slots: np.ndarray, rest: np.ndarray) -> tuple[np.ndarray, int]:
+    def continua(
+        self, ties: np.ndarray, slots: np.ndarray, rest: np.ndarray
+    ) -> tuple[np.ndarray, int]:
         """The coarse unknown of each slot, and their number, given the rest's diagonal.
 
         They are found once, so they must suit whichever unknowns are held later.
@@ -113,7 +122,7 @@ class Stencil:
             more[self.slot], more[-1] = _TRACE, 0
             more[slots] += rest
             label = np.empty(len(more), np.int32)
-            count = _core.aggregate(self.tiles.layout, self.ties, more, ROUNDS, LEAST_TIE, label)
+            count = _core.aggregate(self.tiles.layout, ties, more, ROUNDS, LEAST_TIE, label)
             self._continua = label, count
         return self._continua
 
@@ -140,15 +149,17 @@ class StencilOperator:
             np.bincount(row, abs(value) * k, len(self._slots))
             for k in (row == column, row != column)
         )
-        diagonal = stencil.diagonal.copy()
+        diagonal, ties = stencil.weights()
         whole = diagonal[self._slots] + own
         diagonal[self._slots], diagonal[self._held] = np.maximum(whole, (whole + others) / 1.5), 0
 
-        label, count = stencil.continua(self._slots, own)
+        label, count = stencil.continua(ties, self._slots, own)
         # What is left out has a label for each lane, so that no sum waits for another.
         sinks = np.tile(count + np.arange(TILE, dtype=np.int32), self.length // TILE)
         self._label, self._count = np.where(diagonal > 0, label, sinks), count
-        self._below = hierarchy(self._coarse(lumped.over(self.unit)), 1)
+        coarse = self._coarse(ties, lumped.over(self.unit))
+        del ties, sinks
+        self._below = hierarchy(coarse, 1)
         self.sizes = [shared.comm.allreduce(int(np.count_nonzero(diagonal))), *self._below.sizes]
 
         single = self._condition(diagonal) <= SINGLE
@@ -156,7 +167,7 @@ class StencilOperator:
         self._b, self._x, self._step = np.zeros((3, self.length), np.float32 if single else float)
         np.divide(1, diagonal, out=self._step, where=diagonal > 0, casting="same_kind")
 
-    def _coarse(self, rest: Sum) -> Matrix:
+    def _coarse(self, ties: np.ndarray, rest: Sum) -> Matrix:
         """The Galerkin matrix of the indicators."""
         stencil, count = self._stencil, self._count
         halo, label = (
@@ -167,7 +178,7 @@ class StencilOperator:
         number = np.where(rest.dofs < 0, -1, number[rest.dofs])
         halo, number[number >= 0] = halo.including(number[number >= 0])
         more = _core.assemble(number.astype(np.int32), rest.matrices, rest.scale, halo.size)
-        part = _core.contract(stencil.tiles.layout, stencil.ties, self._label, count, more)
+        part = _core.contract(stencil.tiles.layout, ties, self._label, count, more)
         return Matrix.summed(Csr(*part), halo)
 
     def _condition(self, diagonal: np.ndarray) -> float:
@@ -192,13 +203,19 @@ class StencilOperator:
     def precondition(self, load: np.ndarray, out: np.ndarray) -> None:
         """One cycle."""
         kernels, b, x, coarse = self._kernels, self._b, self._x, np.zeros(self._count + TILE)
-        b[:], x[:] = load, 0
+        b[:], x[:], given = load, 0, load[self._slots]
+
+        def relax(sweeps: int, *, forwards: bool) -> None:
+            for _ in range(sweeps):
+                b[self._slots] = given - self._pull(x)
+                kernels.relax(b, self._step, x, forwards)
+
         kernels.relax(b, self._step, x, True)
+        relax(SWEEPS - 1, forwards=True)
+        b[self._slots] = given - self._pull(x)
         kernels.restrict_residual(b, x, self._label, coarse)
-        np.subtract.at(coarse, self._label[self._slots], self._pull(x))
         found = np.zeros(len(coarse), x.dtype)
         found[: self._count] = STRETCH * self._below.cycle(coarse[: self._count])
         kernels.prolong(found, self._label, x)
-        b[self._slots] -= self._pull(x)
-        kernels.relax(b, self._step, x, False)
+        relax(SWEEPS, forwards=False)
         out[:] = x

@@ -73,12 +73,13 @@ class Brick:
 
     def index(self, sites: np.ndarray) -> list[np.ndarray]:
         """The place of sites in the whole box, along each axis."""
-        found = []
-        for n, first in zip(self.shape, self._first, strict=True):
-            rest = sites // n
-            found.append(sites - rest * n + first)
-            sites = rest
-        return found
+        return [self.along(sites, axis) for axis in range(len(self.shape))]
+
+    def along(self, sites: np.ndarray, axis: int) -> np.ndarray:
+        """The same for one axis."""
+        rest, n = sites // int(self.strides[axis]), self.shape[axis]
+        rest -= rest // n * n - self._first[axis]
+        return rest
 
     def marked(self, sites: np.ndarray) -> np.ndarray:
         """A mask of all sites."""

@@ -41,13 +41,17 @@ class Implicit(Mesh, ABC):
         """Computed."""
 
     @abstractmethod
+    def along(self, axis: int) -> np.ndarray:
+        """Computed."""
+
+    @abstractmethod
     def _point_ids(self) -> np.ndarray: ...
 
     @abstractmethod
     def _rim(self) -> np.ndarray: ...
 
     def _all_points(self) -> np.ndarray:
-        return self.coordinates(np.arange(self.point_count))
+        return np.column_stack([self.along(axis) for axis in range(self.dim)])
 
     def _all_cells(self) -> np.ndarray:
         return np.concatenate([self.points_of(cells) for cells in (slice(0), *self.chunks())])

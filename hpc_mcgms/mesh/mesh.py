@@ -126,6 +126,10 @@ class Mesh:
         """Some rows of ``points``."""
         return self.points.take(points, axis=0)
 
+    def along(self, axis: int) -> np.ndarray:
+        """A column of ``points``."""
+        return self.points[:, axis]
+
     def corners(self, cells: Cells) -> np.ndarray:
         """(m, k, d) the coordinates of some cells' points."""
         return self.coordinates(self.points_of(cells))
@@ -177,7 +181,7 @@ class Mesh:
 
     def nodes(self) -> tuple[np.ndarray, np.ndarray]:
         """The coordinates and the global ids of the places where users see a function."""
-        return self.coordinates(np.arange(self.point_count)), self.point_ids
+        return np.column_stack([self.along(axis) for axis in range(self.dim)]), self.point_ids
 
     def field(self, u: np.ndarray) -> np.ndarray:
         """The values at the ``nodes``, from (n,) those at the points."""

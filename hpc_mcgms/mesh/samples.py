@@ -2,20 +2,17 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import replace
-from functools import cached_property, reduce
+from functools import cached_property
 from typing import TypeVar
 
 import numpy as np
 from mpi4py import MPI
 
 from hpc_mcgms.mesh.blocks import CoarseGrid
-from hpc_mcgms.mesh.brick import strides_of
 from hpc_mcgms.mesh.connectivity import pieces, twins
 from hpc_mcgms.mesh.hybrid import HybridMesh, is_linked
-from hpc_mcgms.mesh.mesh import END_FACETS, SIDES, Mesh
+from hpc_mcgms.mesh.mesh import SIDES, Mesh
 from hpc_mcgms.mesh.pinches import part_pinches
-from hpc_mcgms.mesh.voxel_hybrid import VoxelHybrid
-from hpc_mcgms.mesh.voxels import Voxels
 from hpc_mcgms.parallel import components
 from hpc_mcgms.ragged import summed
 
@@ -146,54 +143,3 @@ class MeshSamples(Samples):
         """With copies where samples meet."""
         mesh = self._apart(self._geometry)
         return part_pinches(replace(mesh, exterior=mesh.exterior | mesh.facet_bits(*self._cut)))
-
-
-class VoxelSamples(Samples):
-    """Those of voxels, along whose lines the grid runs. They are moved apart by one voxel."""
-
-    def __init__(self, mesh: Voxels, grid: CoarseGrid, label: np.ndarray) -> None:
-        super().__init__(mesh.comm, grid, label)
-        cuts = [x.searchsorted(line) for x, line in zip(mesh.middles, grid.lines, strict=True)]
-        bits = mesh.on_planes(cuts)
-        for axis, facets in enumerate(END_FACETS[mesh.dim]):
-            for end, facet in enumerate(facets):
-                cells = np.flatnonzero(bits & 1 << facet)
-                self.ends[axis, end] = cells, np.full(len(cells), facet)
-        whole = reduce(np.multiply.outer, [np.diff(cut) for cut in cuts[::-1]]).ravel()
-        counts = self.total(label, np.broadcast_to(1, len(label)))
-        self.walled = (counts > 0) & (counts < whole)
-        if len(self.low) > 1:
-            mesh = _spread(mesh, cuts)
-            mesh.exterior = mesh.exterior | bits
-            starts = [
-                x[cut[:-1] + np.arange(len(cut) - 1)]
-                for x, cut in zip(mesh.lines, cuts, strict=True)
-            ]
-            index = grid.index(np.arange(len(self.low))).T
-            self.low = np.column_stack([x[i] for x, i in zip(starts, index, strict=True)])
-        self.hybrid = VoxelHybrid.on(mesh, bits)
-
-    def vertices(self) -> Mesh:
-        """No two samples touch."""
-        return part_pinches(self.hybrid.geometry)
-
-
-def samples_of(mesh: Mesh, grid: CoarseGrid, label: np.ndarray) -> Samples:
-    """Those of voxels, or of a hybrid. Collective."""
-    if isinstance(mesh, HybridMesh):
-        return MeshSamples(mesh, grid, label)
-    assert isinstance(mesh, Voxels)
-    return VoxelSamples(mesh, grid, label)
-
-
-def _spread(mesh: Voxels, cuts: list[np.ndarray]) -> Voxels:
-    """The same cells, with a layer of solid at each inner cut."""
-    lines, places = [], []
-    for x, cut in zip(mesh.lines, cuts, strict=True):
-        steps = np.insert(np.diff(x), cut[1:-1], x[1] - x[0])
-        lines.append(x[0] + np.r_[0, np.cumsum(steps)])
-        places.append(np.delete(np.arange(len(steps)), cut[1:-1] + np.arange(len(cut) - 2)))
-    strides = strides_of([len(x) - 1 for x in lines])
-    ids = mesh.by_axes([place * step for place, step in zip(places, strides, strict=True)])
-    alike = mesh.lattice is not None
-    return Voxels.of(mesh.comm, lines, ids, mesh.exterior, mesh.cell_data, alike=alike)

@@ -85,6 +85,12 @@ class VoxelHybrid(Implicit, HybridMesh):
         x[on] = self.source.facet_centres(cells[on], self.facets_of[links])
         return x
 
+    def along(self, axis: int) -> np.ndarray:
+        """The centres', and then the links'."""
+        mesh = self.source
+        centres = mesh.middles[axis].take(mesh.brick.along(mesh.brick.sites, axis))
+        return np.r_[centres, mesh.facet_centres(self.holders, self.facets_of)[:, axis]]
+
     def has_links(self) -> np.ndarray:
         """Every facet counts, whether or not it has an unknown."""
         return np.broadcast_to(True, (self.cell_count, 2 * self.dim))

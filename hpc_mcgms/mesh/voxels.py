@@ -110,6 +110,10 @@ class Voxels(Implicit):
         """By their sites."""
         return self._at(self.lines, self.vertices.sites[points])
 
+    def along(self, axis: int) -> np.ndarray:
+        """By their sites."""
+        return self.lines[axis].take(self.brick.along(self.vertices.sites, axis))
+
     def centres(self, cells: Cells) -> np.ndarray:
         """By their sites."""
         return self._at(self.middles, self.brick.sites[cells])
@@ -181,7 +185,7 @@ class Voxels(Implicit):
         return lone & ~border, border
 
     def subset(self, keep: np.ndarray) -> Self:
-        """Only the cells' data move."""
+        """The cells in a mask; with no ``copies``, also those of ascending indices."""
         copies = self.copies[keep[self.cell_ids.searchsorted(self.copies[:, 0])]]
         return replace(self, copies=copies, **self._by_cell(lambda array: array[keep]))
 

@@ -16,16 +16,9 @@ import numpy as np
 from hpc_mcgms.errors import InputError
 from hpc_mcgms.mesh.connectivity import point_pieces
 from hpc_mcgms.mesh.hybrid import is_linked
-from hpc_mcgms.mesh.mesh import CHUNK
 from hpc_mcgms.mesh.samples import Samples
 from hpc_mcgms.physics.diffusion.fine import FineSolver
 from hpc_mcgms.physics.diffusion.voxels import elements_on, volumes_on
-
-TOLERANCE = 1e-9
-"""The relative energy error of a flow. The flux along it errs by the square of this."""
-
-LARGE, LOOSER = 1_000_000, 1e-6
-"""With more unknowns in each sample, where time matters, this is the tolerance."""
 
 NOTHING = 1e-20
 """Below this share of the mean κ, a periodic flow is round-off."""
@@ -51,7 +44,8 @@ class Permeameter:
         unknowns: How many the discretisation has.
     """
 
-    def __init__(self, samples: Samples, discretisation: str) -> None:
+    def __init__(self, samples: Samples, discretisation: str, tolerance: float) -> None:
+        """Take the relative energy error of a flow. The flux along it errs by its square."""
         self._samples, label = samples, samples.label
         volumes = discretisation == "volumes"
         self._forms = volumes_on(samples.hybrid) if volumes else elements_on(samples.vertices())
@@ -70,19 +64,24 @@ class Permeameter:
         # One solve serves all samples, so each is given a like share of its energy.
         self._unit = np.where(self.volumes > 0, self._arithmetic.max(axis=1), 1)
         self._kappa = (kappa.T / self._unit[label]).T
-        self._tolerance = LOOSER if self.unknowns > LARGE * len(self._bulk) else TOLERANCE
+        self._tolerance = tolerance
         self._ends = {key: self._on(*ends) for key, ends in samples.ends.items()}
-        self._x = np.empty((mesh.dim, mesh.point_count))
-        for start in range(0, mesh.point_count, CHUNK):
-            some = np.arange(start, min(start + CHUNK, mesh.point_count))
-            self._x[:, some[0] : some[-1] + 1] = (
-                mesh.coordinates(some) - samples.low[self._at[some]]
-            ).T
-        for axis, x in enumerate(self._x) if is_linked(mesh) else ():
-            # The ends of a reservoir grid's sample may lie past cells that are pinched out.
-            x /= samples.size[self._at, axis]
+        self._rim = np.flatnonzero(self._marked(*self._ends.values()))
+
+    def _marked(self, *points: np.ndarray) -> np.ndarray:
+        mask = np.zeros(self._mesh.point_count, bool)
+        mask[np.concatenate(points)] = True
+        return mask
+
+    def _x(self, axis: int) -> np.ndarray:
+        """(n,) each point's distance from its sample's lower end."""
+        samples, at = self._samples, self._at if len(self._bulk) > 1 else 0
+        x = self._mesh.along(axis) - samples.low[at, axis]
+        if is_linked(self._mesh):  # Its samples' ends may lie past cells that are pinched out.
+            x /= samples.size[at, axis]
             x[self._ends[axis, 1]], x[self._ends[axis, 0]] = 1, 0
-            x *= samples.lengths[self._at, axis]
+            x *= samples.lengths[at, axis]
+        return x
 
     def _sum(self, values: np.ndarray, points: np.ndarray | slice = slice(None)) -> np.ndarray:
         return self._samples.total(self._at[points], values)
@@ -92,52 +91,65 @@ class Permeameter:
 
     def sealed(self, axes: Sequence[int]) -> Effective:
         """With u fixed on two ends, and no flow through the rest."""
-        mesh, samples, solver = self._mesh, self._samples, None
+        mesh, samples, rim, solver = self._mesh, self._samples, self._rim, None
         means = np.zeros((2, len(self._bulk), mesh.dim, mesh.dim))
-        slopes = [self._forms.multiply(x, np.ones(mesh.cell_count)) for x in self._x]
+        # A uniform slope in a uniform medium has forces on the boundary only.
+        places, slopes = np.empty((2, mesh.dim, len(rim)))
+        for a in range(mesh.dim):
+            x = self._x(a)
+            places[a], slopes[a] = x[rim], self._forms.multiply(x, np.ones(mesh.cell_count))[rim]
+        del x
         for axis in axes:
-            dead = np.zeros(mesh.point_count, bool)
-            dead[mesh.points_of(np.flatnonzero(~samples.flowing(axis)))] = True
-            dead = mesh.shared.max(dead)
+            dead = mesh.shared.max(
+                self._marked(mesh.points_of(np.flatnonzero(~samples.flowing(axis))).ravel())
+            )
             inlet, outlet = (self._ends[axis, end] for end in (0, 1))
-            held, start = dead.copy(), np.zeros(mesh.point_count)
-            held[inlet] = held[outlet] = True
-            start[outlet] = samples.lengths[self._at[outlet], axis] * ~dead[outlet]
+            fixed, u = self._marked(inlet, outlet), np.zeros(mesh.point_count)
+            u[outlet] = samples.lengths[self._at[outlet], axis] * ~dead[outlet]
             if solver is None:
-                solver = FineSolver(self._forms, held, kappa=self._kappa)
+                solver = FineSolver(self._forms, fixed | dead, kappa=self._kappa)
             else:
-                solver.hold(held)
-            u = solver.solve(np.zeros(len(start)), start, self._tolerance)
+                solver.hold(fixed | dead)
+            u = solver.solve(np.zeros(len(u)), u, self._tolerance)
             solver.close()
             forces = self._forms.multiply(u, self._kappa)
-            for a, x in enumerate(self._x):
-                means[0, :, axis, a] = self._sum(forces * x)
-                means[1, :, axis, a] = self._gradient(u, dead, axis, a, slopes[a])
-            ends = np.union1d(inlet, outlet)
-            ragged = self._sum(forces[ends] * (self._x[axis, ends] - u[ends]), ends)
+            for a in range(mesh.dim):
+                means[0, :, axis, a] = self._sum(forces * self._x(a))
+                means[1, :, axis, a] = self._gradient(
+                    u[rim], ~dead[rim], axis, a, places[axis], slopes[a]
+                )
+            ragged = self._sum((forces[rim] * fixed[rim]) * (places[axis] - u[rim]), rim)
             means[0, :, axis, axis] = self._energy(u) + ragged
+            del forces
         return self._effective(means[0], means[1], axes)
 
     def _on(self, cell: np.ndarray, facet: np.ndarray) -> np.ndarray:
         """The points of some facets, on whichever rank they are."""
-        mask = np.zeros(self._mesh.point_count, bool)
-        mask[self._mesh.facet_vertices(cell, facet)] = True
-        return np.flatnonzero(self._mesh.shared.max(mask))
+        mesh = self._mesh
+        return np.flatnonzero(
+            mesh.shared.max(self._marked(mesh.facet_vertices(cell, facet).ravel()))
+        )
 
     def _gradient(
-        self, u: np.ndarray, dead: np.ndarray, axis: int, across: int, slopes: np.ndarray
+        self,
+        u: np.ndarray,
+        live: np.ndarray,
+        axis: int,
+        across: int,
+        x: np.ndarray,
+        slopes: np.ndarray,
     ) -> np.ndarray:
-        """(s,) the mean slope along ``across`` of the flow along ``axis``."""
-        samples, mean = self._samples, self._sum(u * slopes) / self._bulk
+        """(s,) the mean slope along ``across`` of the flow along ``axis``, from the rim's values."""
+        samples, rim = self._samples, self._rim
+        mean = self._sum(u * slopes, rim) / self._bulk
         if axis == across or not samples.walled.any():
             return np.where(samples.walled, 1.0, mean)
         # Compare u's means on opposite ends, less those of a uniform gradient.
-        areas, sums = np.zeros((2, 2, len(mean)))
-        for end in (0, 1):
-            on = self._ends[across, end]
-            weights = abs(slopes[on]) * ~dead[on]
-            areas[end] = self._sum(weights, on)
-            sums[end] = self._sum(weights * (u[on] - self._x[axis, on]), on)
+        weights = [
+            abs(slopes) * (self._marked(self._ends[across, end])[rim] & live) for end in (0, 1)
+        ]
+        areas = np.array([self._sum(w, rim) for w in weights])
+        sums = np.array([self._sum(w * (u - x), rim) for w in weights])
         rise = np.diff(sums / np.where(areas > 0, areas, 1), axis=0)[0] * (areas > 0).all(axis=0)
         return np.where(samples.walled, rise / samples.lengths[:, across], mean)
 
@@ -149,15 +161,14 @@ class Permeameter:
                 'upscale.boundary = "periodic" needs the same facets on opposite sides. '
                 'Mesh it periodically, or use "sealed".'
             )
-        ends = np.unique(np.concatenate(list(self._ends.values())))
-        anchors = point_pieces(mesh, merged=(ends, merged[ends]))[1] == merged
+        anchors = point_pieces(mesh, merged=(self._rim, merged[self._rim]))[1] == merged
         solver = FineSolver(self._forms, anchors, kappa=self._kappa, merged=merged)
         fluxes = np.zeros((len(self._bulk), mesh.dim, mesh.dim))
         for axis in axes:
-            u = solver.solve(np.zeros(len(merged)), self._x[axis], self._tolerance)
+            u = solver.solve(np.zeros(len(merged)), self._x(axis), self._tolerance)
             forces, energy = self._forms.multiply(u, self._kappa), self._energy(u)
             for a in axes:
-                fluxes[:, axis, a] = self._sum(forces * self._x[a])
+                fluxes[:, axis, a] = self._sum(forces * self._x(a))
             fluxes[:, axis, axis] = energy * (energy > NOTHING * self._bulk)
         solver.close()
         return self._effective(fluxes, np.broadcast_to(np.eye(mesh.dim), fluxes.shape), axes)

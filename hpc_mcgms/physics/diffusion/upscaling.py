@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+from mpi4py import MPI
 
 from hpc_mcgms.errors import InputError
 from hpc_mcgms.io.case.elliptic import EllipticCase, Upscale
@@ -15,9 +16,11 @@ from hpc_mcgms.mesh.hybrid import HybridMesh, is_linked
 from hpc_mcgms.mesh.links import end_conductances, loose_blocks
 from hpc_mcgms.mesh.mesh import Mesh
 from hpc_mcgms.mesh.refinement import halved
-from hpc_mcgms.mesh.samples import Samples, samples_of
+from hpc_mcgms.mesh.samples import Samples
 from hpc_mcgms.mesh.voxel_hybrid import is_plain
-from hpc_mcgms.parallel import Timers, log
+from hpc_mcgms.mesh.voxel_samples import batches, samples_of
+from hpc_mcgms.mesh.voxels import Voxels
+from hpc_mcgms.parallel import Timers, collective, log, progress
 from hpc_mcgms.physics.diffusion.elements import FiniteElements
 from hpc_mcgms.physics.diffusion.medium import discretisation_of, warn_of_contrast
 from hpc_mcgms.physics.diffusion.permeameter import Effective, Permeameter, correlations, tensors
@@ -25,6 +28,9 @@ from hpc_mcgms.physics.diffusion.volumes import Volumes
 
 WIDE = 0.1
 """A user should know when the upper bound exceeds the lower by more than this share."""
+
+ACCURACY, LOOSER, LARGE = 1e-9, 1e-6, 1_000_000
+"""The relative energy error of each flow; and that beyond so many cells, where time matters."""
 
 FASTEST = 4.0
 """A cut narrows a bracket by this factor if the solution is smooth, and else by less."""
@@ -80,6 +86,8 @@ class Upscaling:
         self.contacts: np.ndarray | None = None
         with timers("fine"):
             while True:
+                large = mesh.comm.allreduce(mesh.cell_count) > LARGE
+                self._accuracy = LOOSER if large else ACCURACY
                 cells = mesh if is_plain(mesh) else HybridMesh.of(mesh)
                 self.whole = self._whole(cells)
                 if not self._needs_cutting(mesh):
@@ -98,6 +106,8 @@ class Upscaling:
                 periodic = False
             if len(grid.owner) == 1:
                 self.blocks = self.whole
+            elif isinstance(cells, Voxels):
+                self.blocks = self._in_batches(cells, grid, periodic=periodic)
             elif self._deck is not None:
                 assert isinstance(cells, HybridMesh)
                 samples = self._deck_blocks(cells, grid, self._deck)
@@ -140,6 +150,29 @@ class Upscaling:
             box, tensor=tensors(diagonal, correlation), fraction=along.fraction / core.share
         )
 
+    def _in_batches(self, mesh: Voxels, grid: CoarseGrid, *, periodic: bool) -> Measured:
+        """The blocks of voxels. Each rank measures its own, which saves memory and messages."""
+        count, d = len(grid.owner), mesh.dim
+        asked = np.where(np.isin(range(d), self._axes), 0, np.nan)
+        tensor, directional = (
+            np.tile(np.add.outer(asked, asked), (count, 1, 1)),
+            np.tile(asked, (count, 1)),
+        )
+        bounds, fraction = np.array([directional] * 2), np.zeros(count)
+        with collective(mesh.comm):
+            for samples, numbers in progress(batches(mesh, grid), "batches of blocks"):
+                some = self._measure(samples, self._axes, periodic=periodic)
+                tensor[numbers], directional[numbers] = some.tensor, some.directional
+                bounds[:, numbers], fraction[numbers] = (
+                    0 if some.bounds is None else some.bounds,
+                    some.fraction,
+                )
+        for array in (tensor, directional, bounds, fraction):
+            mesh.comm.Allreduce(MPI.IN_PLACE, array)
+        return Measured(
+            tensor, directional, None if self.whole.bounds is None else bounds, fraction, 0
+        )
+
     def _deck_blocks(self, mesh: HybridMesh, grid: CoarseGrid, deck: CoarseDeck) -> Samples:
         """The blocks of a reservoir grid, with their true lengths and volumes."""
         loose = loose_blocks(mesh, grid)
@@ -156,7 +189,7 @@ class Upscaling:
         found: dict[str, Effective] = {}
         kept = slice(None) if only is None else slice(only, only + 1)
         for name in self.discretisations:
-            meter = Permeameter(samples, name)
+            meter = Permeameter(samples, name, self._accuracy)
             if periodic:
                 each = meter.periodic(axes, walls=Volumes(samples.hybrid).two_point)
             else:
