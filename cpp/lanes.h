@@ -8,7 +8,7 @@
 #pragma GCC diagnostic ignored "-Wpsabi"  // Vectors never leave the functions that are flattened.
 
 template <class Real>
-struct Lanes {
+struct Register {
   static constexpr int COUNT = 32 / sizeof(Real);
   typedef Real Vector __attribute__((vector_size(32)));
   typedef std::conditional_t<COUNT == 8, int, long long> Index __attribute__((vector_size(32)));

@@ -39,7 +39,7 @@ struct Stencil {
 // A row is a sum of ties times differences, so a constant has no force in any precision.
 template <class Real, int D, bool AtVertices, int C>
 class StencilOf : public Stencil<Real> {
-  using L = Lanes<Real>;
+  using L = Register<Real>;
   using V = typename L::Vector;
   static constexpr int LINES = D == 3 ? 9 : 3, MIDDLE = LINES / 2, CORNERS = 1 << D;
 

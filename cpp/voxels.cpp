@@ -21,7 +21,7 @@ void vertex_forces(const Brick& brick, Array<const int64_t, 1> odd, Array<const 
   for (int k = 0; k < K; ++k)
     for (int a = 0; 1 << a < K; ++a) offsets[k] += (k >> a & 1) * std::get<2>(brick)(a);
   vectorised([&] {
-    using L = Lanes<double>;
+    using L = Register<double>;
     const size_t cells = values.shape(0), parts = values.shape(1);
     const double *x = u.data(), *value = values.data(), *matrix = matrices.data();
     double *forces = load.data(), *energy = energies.data();

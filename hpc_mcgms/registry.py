@@ -8,6 +8,7 @@ from typing import Any
 
 SUBDOMAINS = {
     "direct": "hpc_mcgms.substructure.direct:Direct",
+    "sparse": "hpc_mcgms.substructure.iterative:Sparse",
     "iterative": "hpc_mcgms.substructure.iterative:Iterative",
 }
 """``basis.subdomains``. Each is a ``substructure.subdomain.Subdomain``."""

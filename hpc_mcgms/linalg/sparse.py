@@ -77,14 +77,16 @@ class Sum(NamedTuple):
         dofs: (m, k) the unknowns of each; -1 for one that is zero.
         matrices: (m, k, k), or (1, k, k) if all are alike.
         scale: (m,) a multiplier of each, if there is one.
+        shift: (n,) what is added to the diagonal, if anything.
     """
 
     dofs: np.ndarray
     matrices: np.ndarray
     scale: np.ndarray | None = None
+    shift: np.ndarray | None = None
 
     def over(self, unit: float) -> "Sum":
-        """In multiples of a unit."""
+        """In multiples of a unit, if it has no shift."""
         return self._replace(matrices=self.matrices / unit)
 
     def assembled(self, shared: SharedIndex, held: np.ndarray) -> Matrix:
@@ -94,5 +96,9 @@ class Sum(NamedTuple):
         rows[np.r_[own, ghost]] = np.arange(len(own) + len(ghost))
         number = shared.copied(rows.astype(np.int64) + sum_below(shared.comm, len(own)))
         halo = Halo(shared.comm, len(own), number[ghost])
-        part = _core.assemble(rows[self.dofs], self.matrices, self.scale, halo.size)
-        return Matrix.summed(Csr(*part), halo)
+        part = Csr(*_core.assemble(rows[self.dofs], self.matrices, self.scale, halo.size))
+        if self.shift is not None:
+            row = np.arange(halo.size, dtype=np.int32).repeat(np.diff(part.starts))
+            entry = np.flatnonzero(part.columns == row)
+            part.values[entry] += self.shift[np.r_[own, ghost][row[entry]]]
+        return Matrix.summed(part, halo)

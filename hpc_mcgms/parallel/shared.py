@@ -1,5 +1,7 @@
 """Entities, such as vertices, that several ranks hold copies of."""
 
+from copy import copy
+
 import numpy as np
 from mpi4py import MPI
 
@@ -44,6 +46,12 @@ class SharedIndex:
         self._targets = self._route.forward(place[ghost])
         self.owned = np.ones(len(ids), bool)
         self.owned[self._ghosts] = False
+
+    def extended(self, more: int) -> "SharedIndex":
+        """The same with further ids after these, which no other rank has."""
+        longer = copy(self)
+        longer.owned = np.pad(self.owned, (0, more), constant_values=True)
+        return longer
 
     def reduce(self, values: np.ndarray, op: np.ufunc) -> np.ndarray:
         """Combine (n, ...) values with a ufunc; every copy gets the result. Collective."""

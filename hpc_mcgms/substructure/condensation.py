@@ -22,9 +22,13 @@ LARGEST_TRACE = 12_000
 LARGEST_FACTOR = 50_000_000
 """Beyond this many numbers in a block's factor and dense matrices, iterating costs less."""
 
+DENSEST = 30_000_000
+"""In 3D, direct subdomains whose Schur complements hold more numbers in all take several seconds,
+which one answer does not repay."""
 
-def subdomain_kind(blocks: Blocks, wanted: str | None = None) -> str:
-    """The kind of subdomain for all blocks: as wanted, or by the largest's size. Collective."""
+
+def subdomain_kind(blocks: Blocks, wanted: str | None = None, *, once: bool = False) -> str:
+    """The kind for all blocks: as wanted, or by size and whether it serves ``once``. Collective."""
     comm, layouts = blocks.mesh.comm, {block.layout for block in blocks.values()}
     trace = comm.allreduce(max((len(layout.kept) for layout in layouts), default=0), op=MPI.MAX)
     if wanted == "direct" and trace > LARGEST_TRACE:
@@ -40,7 +44,9 @@ def subdomain_kind(blocks: Blocks, wanted: str | None = None) -> str:
     # Its neighbourhoods hold the Schur complement about twice more.
     numbers = (layout.plan.storage + 3 * len(layout.kept) ** 2 for layout in layouts)
     large = comm.allreduce(max(numbers, default=0), op=MPI.MAX) > LARGEST_FACTOR
-    return "iterative" if large else "direct"
+    dense = comm.allreduce(sum(len(block.layout.kept) ** 2 for block in blocks.values()))
+    lean = once and blocks.mesh.dim == 3 and dense > DENSEST
+    return "iterative" if large else "sparse" if lean else "direct"
 
 
 class Condensation:
@@ -123,7 +129,7 @@ class Condensation:
             len(layout.fixed) > 0,
             continua,
             volumes,
-            Uncondensed(layout.dofs, layout.role, elements, C) if S is None else S,
+            Uncondensed(layout.dofs, layout.role, layout.places, elements, C) if S is None else S,
             subdomain.diagonal(),
             *self._averages(block, Y_phi),
         )

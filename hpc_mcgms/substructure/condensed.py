@@ -17,12 +17,14 @@ class Uncondensed(NamedTuple):
 
     Attributes:
         dofs, role: As in its ``Layout``.
+        centres: (m, d) where its elements lie in it, between 0 and 1.
         elements: Its matrix.
         C: (c, n) takes its continuum averages.
     """
 
     dofs: np.ndarray
     role: np.ndarray
+    centres: np.ndarray
     elements: Elements
     C: np.ndarray
 
@@ -104,3 +106,33 @@ class Condensed:
         targets = self.targets(continua)
         targets[:, 0] += 1 - targets.sum(axis=1)
         return targets
+
+
+class Problem(NamedTuple):
+    """This rank's part of r constrained problems on n trace unknowns.
+
+    Attributes:
+        blocks: Its blocks.
+        dofs: The unknowns of each one's trace.
+        averages: Each one's (c, r) averages.
+        fixed: (n,) the unknowns that are given.
+        values: (n, r) their values, and zero elsewhere.
+        load: (n, r) this rank's part of b.
+    """
+
+    blocks: list[Condensed]
+    dofs: list[np.ndarray]
+    averages: list[np.ndarray]
+    fixed: np.ndarray
+    values: np.ndarray
+    load: np.ndarray
+
+    def lifted(self) -> "Problem":
+        """The problem for the solution less ``values``."""
+        if not self.values.any():
+            return self
+        load, averages = self.load.copy(), []
+        for block, dofs, m in zip(self.blocks, self.dofs, self.averages, strict=True):
+            load[dofs] -= block.S @ self.values[dofs]
+            averages.append(m - block.W @ self.values[dofs])
+        return self._replace(averages=averages, load=load)

@@ -5,8 +5,6 @@ On condensed blocks, that is the traces g and multipliers λ for a load b and th
     S g - Wᵀλ = b,    W g + G λ = m.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 from mpi4py import MPI
 
@@ -15,8 +13,9 @@ from hpc_mcgms.linalg.fieldsplit import schur_solver
 from hpc_mcgms.linalg.solvers import CHOLESKY, Options
 from hpc_mcgms.parallel import SharedIndex, sum_below
 from hpc_mcgms.substructure.condensation import Condensation
-from hpc_mcgms.substructure.condensed import Condensed, Uncondensed
+from hpc_mcgms.substructure.condensed import Problem, Uncondensed
 from hpc_mcgms.substructure.patch import Patch
+from hpc_mcgms.substructure.uncondensed import Joined, by_factors
 
 LARGEST_PATCH = 25_000
 """Beyond this many unknowns in a patch, ``"auto"`` iterates: its fronts would take gigabytes."""
@@ -45,36 +44,6 @@ _INCOMPLETE: Options = {
 }
 
 
-class Problem(NamedTuple):
-    """This rank's part of r constrained problems on n trace unknowns.
-
-    Attributes:
-        blocks: Its blocks.
-        dofs: The unknowns of each one's trace.
-        averages: Each one's (c, r) averages.
-        fixed: (n,) the unknowns that are given.
-        values: (n, r) their values, and zero elsewhere.
-        load: (n, r) this rank's part of b.
-    """
-
-    blocks: list[Condensed]
-    dofs: list[np.ndarray]
-    averages: list[np.ndarray]
-    fixed: np.ndarray
-    values: np.ndarray
-    load: np.ndarray
-
-    def lifted(self) -> "Problem":
-        """The problem for the solution less ``values``."""
-        if not self.values.any():
-            return self
-        load, averages = self.load.copy(), []
-        for block, dofs, m in zip(self.blocks, self.dofs, self.averages, strict=True):
-            load[dofs] -= block.S @ self.values[dofs]
-            averages.append(m - block.W @ self.values[dofs])
-        return self._replace(averages=averages, load=load)
-
-
 def on_patch(
     patch: Patch,
     averages: list[np.ndarray],
@@ -95,8 +64,11 @@ def on_patch(
     if fixed.all():
         return values.copy()
     explicit = not isinstance(blocks[0].S, Uncondensed)
-    if not explicit or solver == "krylov" or (solver == "auto" and n > LARGEST_PATCH):
+    size = n if explicit else sum(len(block.S.role) for block in blocks)
+    if solver == "krylov" or (solver == "auto" and size > LARGEST_PATCH):
         return _iterate(SharedIndex(MPI.COMM_SELF, np.arange(n)), problem, explicit, _INCOMPLETE)
+    if not explicit:
+        return by_factors(problem, Joined.of(problem), patch.pattern.centres)
     problem = problem.lifted()
     load = problem.load.copy()
     for block, dofs, m in zip(blocks, problem.dofs, problem.averages, strict=True):

@@ -1,45 +1,31 @@
-"""The subdomain that never forms its Schur complement, for blocks that are too large to factor."""
+"""Subdomains that never form their Schur complement, which in 3D is dense and large."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from typing import Self
 
 import numpy as np
 from mpi4py import MPI
-from scipy.sparse import coo_array, csr_array
+from scipy.sparse import csr_array
 
-from hpc_mcgms.linalg.frontal import ELIMINATE
-from hpc_mcgms.linalg.multigrid import Multigrid
+from hpc_mcgms import _core
+from hpc_mcgms.linalg.definite import Definite, Stored
+from hpc_mcgms.linalg.frontal import ELIMINATE, Factor
+from hpc_mcgms.linalg.sparse import Sum
 from hpc_mcgms.parallel import SharedIndex
 from hpc_mcgms.substructure.subdomain import Elements, Layout
 
-ROUND_OFF = 1e-14
-"""An entry below this share of its element's largest is a zero, as between a cube's neighbours."""
+TOLERANCE = 1e-13
+"""A Schur complement loses as many digits as the contrast has, so solves go down to round-off."""
 
 
-def assemble(dofs: np.ndarray, elements: Elements, size: int) -> csr_array:
-    """The sparse sum of elements on their (m, k) unknowns; negative ones are left out."""
-    matrices, scale = elements
-    total, dofs = csr_array((size, size)), dofs.astype(np.int32)
-    least = ROUND_OFF * abs(matrices).max(axis=(1, 2), initial=0)[:, None]
-    for a, rows in enumerate(dofs.T):  # One row of every element at a time, to bound the memory.
-        values = np.where(abs(matrices[:, a]) > least, matrices[:, a], 0)
-        values = values * (np.ones((len(dofs), 1)) if scale is None else scale[:, None])
-        cell, b = np.nonzero((values != 0) & (dofs >= 0) & (rows >= 0)[:, None])
-        total += coo_array((values[cell, b], (rows[cell], dofs[cell, b])), (size, size)).tocsr()
-    return total
-
-
-class Iterative:
-    """A ``Subdomain`` by multigrid, with the prefix ``-local_interior_``.
-
-    The interior of a load is the response itself.
-    """
+class _Implicit(ABC):
+    """A ``Subdomain`` that keeps its sparse matrix. A load's interior is the response itself."""
 
     schur = None
 
     def __init__(self, layout: Layout) -> None:
         self.layout, self._inside = layout, layout.role == ELIMINATE
-        self._solver: Multigrid | None = None
 
     @classmethod
     def many(cls, layouts: Sequence[Layout]) -> list[Self]:
@@ -49,14 +35,17 @@ class Iterative:
     def update(self, elements: Elements) -> None:
         """Assemble the matrix."""
         self.close()
-        self._A = assemble(self.layout.dofs, elements, len(self._inside))
+        n, self._elements = len(self._inside), elements
+        starts, columns, values = _core.assemble(self.layout.dofs, *elements, n)
+        self._A = csr_array((values.copy(), columns.copy(), starts.astype(np.int32)), (n, n))
 
+    @abstractmethod
     def _respond(self, loads: np.ndarray) -> np.ndarray:
-        if self._solver is None:
-            alone = SharedIndex(MPI.COMM_SELF, np.arange(len(self._inside)))
-            what = "solver of a block's interior"
-            self._solver = Multigrid(alone, self._A, ~self._inside, "local_interior_", what)
-        return self._solver.solve(loads)
+        """The solutions under a zero trace."""
+
+    @abstractmethod
+    def close(self) -> None:
+        """Free the solver. It is built again if it is needed."""
 
     def _harmonic(self, traces: np.ndarray) -> np.ndarray:
         u = np.zeros((len(self._inside), *traces.shape[1:]))
@@ -87,8 +76,35 @@ class Iterative:
         """The loads that the responses answer."""
         return (self._inside * (self._A @ (self._inside * interiors.T).T).T).T
 
+
+class Sparse(_Implicit):
+    """It factors its interior alone, which takes a twentieth of a direct one's memory in 3D."""
+
+    def _respond(self, loads: np.ndarray) -> np.ndarray:
+        if self._factor is None:
+            self._factor = self.layout.interior_plan.factor(*self._elements)[0]
+        return self._factor.solve(np.ascontiguousarray((self._inside * loads.T).T))
+
     def close(self) -> None:
-        """Free the multigrid hierarchy. It is built again if it is needed."""
+        """Forget the factor."""
+        self._factor: Factor | None = None
+
+
+class Iterative(_Implicit):
+    """It takes the multilevel solver, with the prefix ``-local_interior_``."""
+
+    _solver: Definite | None = None
+
+    def _respond(self, loads: np.ndarray) -> np.ndarray:
+        if self._solver is None:
+            alone = SharedIndex(MPI.COMM_SELF, np.arange(len(self._inside)))
+            matrix = Stored(alone, ~self._inside, Sum(self.layout.dofs, *self._elements))
+            self._solver = Definite(alone, matrix, "local_interior_")
+        columns = [self._solver.solve(load, TOLERANCE) for load in np.atleast_2d(loads.T)]
+        return np.transpose(columns).reshape(loads.shape)
+
+    def close(self) -> None:
+        """Free the levels."""
         if self._solver is not None:
             self._solver.close()
             self._solver = None

@@ -1,6 +1,6 @@
 """The coarse spaces of one medium, what is out of date in them, and what can be asked of them."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 
 import numpy as np
 from mpi4py import MPI
@@ -15,6 +15,7 @@ from hpc_mcgms.substructure.family import BasisFamily, Restriction, Restrictions
 from hpc_mcgms.substructure.loads import Dirichlet, Load
 from hpc_mcgms.substructure.neighbourhoods import Neighbourhoods, Smoother
 from hpc_mcgms.substructure.response import Response, averages_of, galerkin
+from hpc_mcgms.substructure.whole import Fine, WholeDomain
 
 ROBUST = 0.25
 """Eigenfunctions with μ above this make corrections converge at any contrast."""
@@ -43,11 +44,16 @@ class Multiscale:
         subdomains: str,
         family: BasisFamily,
         timers: Timers,
+        fine: Callable[[], Fine],
         threshold: float = ROBUST,
         *,
         enriching: bool = True,
     ) -> None:
-        """Condense the blocks. Unless ``enriching``, the enriched space only serves estimates."""
+        """Condense the blocks.
+
+        Subdomains without a Schur complement need the ``fine`` solver. Unless ``enriching``, the
+        enriched space only serves estimates.
+        """
         self.family, self.timers, self.threshold = family, timers, threshold
         self._only_estimates = not enriching
         with timers("basis"), timers("condensation"):
@@ -60,9 +66,7 @@ class Multiscale:
         }
         self._smoother: Smoother = Neighbourhoods(condensation)
         if not condensation.explicit:
-            from hpc_mcgms.substructure.whole import WholeDomain
-
-            self._smoother = WholeDomain(condensation)
+            self._smoother = WholeDomain(condensation, fine)
         # The blocks near which each part is out of date.
         self._stale = dict.fromkeys(("continuum", "spectral", "smoother"), blocks.grid.owner >= 0)
         self._current: set[str] = set()

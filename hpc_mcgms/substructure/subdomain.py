@@ -58,6 +58,17 @@ class Layout:
         """The order in which to eliminate the interior."""
         return Plan(self.dofs, self.centres, self.role)
 
+    @cached_property
+    def interior_plan(self) -> Plan:
+        """The same under a zero trace."""
+        return Plan(self.dofs, self.centres, np.where(self.role == KEEP, FIX, self.role))
+
+    @cached_property
+    def places(self) -> np.ndarray:
+        """(m, d) the ``centres``, scaled to lie well between 0 and 1."""
+        offsets = self.centres - self.centres.min(axis=0)
+        return 0.1 + 0.8 * offsets / np.where(offsets.any(axis=0), offsets.max(axis=0), 1)
+
 
 class Subdomain(Protocol):
     """A matrix A on n unknowns, of which t are its trace. Nothing here communicates.

@@ -1,43 +1,52 @@
 """The smoother for subdomains without a Schur complement: one problem on the whole domain.
 
-Such blocks are few and large, so a neighbourhood would cost about as much as all of them together.
+A neighbourhood's own problem would need those dense matrices, or cost about as much.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from typing import Protocol
 
 import numpy as np
 
-from hpc_mcgms.linalg.multigrid import Multigrid
 from hpc_mcgms.substructure.condensation import Condensation
 from hpc_mcgms.substructure.family import Restriction
-from hpc_mcgms.substructure.iterative import assemble
+
+TOLERANCE = 1e-10
+"""Of a response, so that the answer barely depends on the number of ranks."""
+
+
+class Fine(Protocol):
+    """A solver of the fine problem under zero Dirichlet data. All is collective."""
+
+    def respond(self, load: np.ndarray, tolerance: float) -> np.ndarray:
+        """The (n,) solution for this rank's part of a load."""
+
+    def close(self) -> None:
+        """Free the PETSc objects."""
 
 
 class WholeDomain:
-    """A ``Smoother`` that is S⁻¹ itself, by multigrid with the prefix ``-global_``."""
+    """A ``Smoother`` that is S⁻¹ itself."""
 
-    def __init__(self, condensation: Condensation) -> None:
-        self._condensation = condensation
-        self._solver: Multigrid | None = None
+    def __init__(self, condensation: Condensation, fine: Callable[[], Fine]) -> None:
+        self._condensation, self._make = condensation, fine
+        self._solver: Fine | None = None
         skeleton, mesh = condensation.skeleton, condensation.mesh
         self._rows = np.unique(skeleton.rows)
         self._points = mesh.point_ids.searchsorted(skeleton.ids[self._rows])
 
     def update(self, changed: np.ndarray) -> None:
-        """Assemble the fine matrix again."""
+        """Build the solver again."""
         self.close()
-        blocks, mesh = self._condensation.blocks, self._condensation.mesh
-        elements = blocks.forms.stiffness(np.arange(len(mesh.cells)))
-        A = assemble(mesh.cells, elements, len(mesh.points))
-        what = "solver of the whole domain"
-        self._solver = Multigrid(mesh.shared, A, blocks.dirichlet, "global_", what)
+        self._solver = self._make()
 
     def smooth(self, residual: np.ndarray, *, glued: bool = False) -> np.ndarray:
         """The exact response, on the rows of this rank's blocks."""
         assert self._solver is not None
-        load, x = np.zeros(len(self._condensation.mesh.points)), np.zeros(len(residual))
+        mesh = self._condensation.mesh
+        load, x = np.zeros(mesh.point_count), np.zeros(len(residual))
         load[self._points] = residual[self._rows]
-        x[self._rows] = self._solver.solve(load, summed=True)[self._points]
+        x[self._rows] = self._solver.respond(load * mesh.shared.owned, TOLERANCE)[self._points]
         return x
 
     def eigenfunctions(self, changed: np.ndarray, threshold: float) -> Iterator[Restriction]:
@@ -56,6 +65,6 @@ class WholeDomain:
         return found
 
     def close(self) -> None:
-        """Free the multigrid hierarchy."""
+        """Free the solver."""
         if self._solver is not None:
             self._solver.close()

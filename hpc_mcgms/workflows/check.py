@@ -124,8 +124,10 @@ def _elliptic(case: EllipticCase, comm: MPI.Comm) -> Survey:
     rows.append(("solver", "multilevel" if blocks is None else "basis"))
     if blocks is None:
         size = MULTILEVEL_BYTES[mesh.dim] * counts.sum()
-    elif subdomain_kind(blocks, case.basis.wanted_subdomains) == "iterative":
-        rows.append(("subdomains", "iterative"))
+    elif (
+        kind := subdomain_kind(blocks, case.basis.wanted_subdomains, once=stored is None)
+    ) != "direct":
+        rows.append(("subdomains", kind))
         size += ITERATIVE_BYTES[mesh.dim] * unknowns
     else:  # The blocks' factors, and the dense matrices made from their traces.
         layouts = [block.layout for block in blocks.values()]

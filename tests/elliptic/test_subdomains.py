@@ -1,4 +1,4 @@
-"""Iterative subdomains against direct ones."""
+"""Sparse and iterative subdomains against direct ones."""
 
 import re
 from pathlib import Path
@@ -13,7 +13,9 @@ from hpc_mcgms import InputError
 from hpc_mcgms.examples.media import blobs
 from hpc_mcgms.substructure import condensation
 
-ITERATIVE = {"subdomains": "iterative"}
+ITERATIVE = {"subdomains": "iterative", "solver": "krylov"}
+SPARSE = {"subdomains": "sparse"}
+IMPLICIT = pytest.mark.parametrize("implicit", [ITERATIVE, SPARSE], ids=["iterative", "sparse"])
 KAPPA = blobs((24, 24), 1e3, 1, 1.0)
 DATA = {"left": {"dirichlet": "y"}, "top": {"flux": 1.0}}
 WELLS = {"points": [{"at": [0.2, 0.3]}, {"at": [0.8, 0.6], "rate": -1.0}]}
@@ -25,8 +27,8 @@ def holes():
     return {"array": image, "pore": 1}
 
 
-def both(case, basis=PAPER):
-    return (run(case | {"basis": basis | more}) for more in ({}, ITERATIVE))
+def both(case, implicit, basis=PAPER):
+    return (run(case | {"basis": basis | more}) for more in ({}, implicit))
 
 
 def assert_alike(a, b):
@@ -43,9 +45,10 @@ def assert_alike(a, b):
     ],
     ids=["data", "floating", "perforated"],
 )
-def test_both_kinds_give_the_papers_solution(kind, tables):
+@IMPLICIT
+def test_both_kinds_give_the_papers_solution(kind, tables, implicit):
     case = box(KAPPA, [3, 2], output={}) | tables
-    direct, iterative = both(case, PAPER | {"kind": kind, "layers": 1})
+    direct, iterative = both(case, implicit, PAPER | {"kind": kind, "layers": 1})
     assert_alike(direct.solution.u, iterative.solution.u)
     assert_alike(direct.solution.upscaled, iterative.solution.upscaled)
     estimates = [result.summary["estimated_error"] for result in (direct, iterative)]
@@ -53,25 +56,34 @@ def test_both_kinds_give_the_papers_solution(kind, tables):
 
 
 @pytest.mark.parametrize("blocks", [[1, 1, 1], [2, 1, 2]])
-def test_both_kinds_agree_in_3d(blocks):
-    direct, iterative = both(box(blobs((10, 10, 10), 1e3, 1, 1.0), blocks, boundary=DATA))
+@IMPLICIT
+@pytest.mark.parametrize("discretisation", ["elements", "volumes"])
+def test_both_kinds_agree_in_3d(blocks, implicit, discretisation):
+    direct, iterative = both(
+        box(blobs((10, 10, 10), 1e3, 1, 1.0), blocks, boundary=DATA, discretisation=discretisation),
+        implicit,
+    )
     assert_alike(direct.solution.u, iterative.solution.u)
     true = iterative.summary["errors"]["energy"]
     assert iterative.summary["estimated_error"] == pytest.approx(min(1.1 * true, 100), rel=1e-6)
 
 
-def test_both_kinds_give_the_same_macroscopic_model_and_time_steps():
-    direct, iterative = both(box(KAPPA, [3, 3], output={"macroscopic": True}))
+@IMPLICIT
+def test_both_kinds_give_the_same_macroscopic_model_and_time_steps(implicit):
+    direct, iterative = both(box(KAPPA, [3, 3], output={"macroscopic": True}), implicit)
     gaps = [result.summary["macroscopic"]["difference"]["all"] for result in (direct, iterative)]
     assert gaps[1] == pytest.approx(gaps[0], rel=1e-7)
-    direct, iterative = both(box(KAPPA, [3, 3], output={}, time={"end": 0.01, "steps": 3}))
+    direct, iterative = both(
+        box(KAPPA, [3, 3], output={}, time={"end": 0.01, "steps": 3}), implicit
+    )
     assert_alike(direct.solution.u, iterative.solution.u)
 
 
 @pytest.mark.parametrize("time", [None, {"end": 0.001, "steps": 3}])
-def test_enrichment_meets_the_tolerance(time):
+@IMPLICIT
+def test_enrichment_meets_the_tolerance(time, implicit):
     boundary = DATA | {"left": {"dirichlet": 0.0}}
-    case = box(KAPPA, [2, 2], boundary=boundary, basis=ITERATIVE | {"tolerance": 1e-3}, time=time)
+    case = box(KAPPA, [2, 2], boundary=boundary, basis=implicit | {"tolerance": 1e-3}, time=time)
     summary = run(case).summary
     assert max(summary["errors"]["energy"], summary["estimated_error"]) <= 0.1
 
@@ -97,7 +109,7 @@ def write_case(folder, contrast):
     np.save(folder / "k.npy", blobs((12, 12, 24), contrast, 1, 1.5))
     (folder / "case.toml").write_text(
         'coefficient.file = "k.npy"\nsource.value = 1.0\nboundary.all.dirichlet = 0.0\n'
-        'coarse.blocks = [2, 1, 1]\nbasis = { enrich = false, subdomains = "iterative" }\n'
+        'coarse.blocks = [2, 1, 1]\nbasis = { enrich = false, subdomains = "iterative", solver = "krylov" }\n'
         "output.fields = false\n"
     )
     return "run", folder / "case.toml", "-o", folder / "out", "--overwrite"
@@ -114,7 +126,7 @@ def test_iterations_do_not_grow_with_the_contrast(mcgms, tmp_path):
         )
         counts.append([max(map(int, some)) for some in found])
     assert (np.array(counts[1]) <= 1.2 * np.array(counts[0])).all() and np.max(counts) <= 20
-    assert "type: fieldsplit" in done.stdout and "type: gamg" in done.stdout
+    assert "type: fieldsplit" in done.stdout and "type: python" in done.stdout
     assert "Event Stage" in done.stdout and "mcgms:condensation" in done.stdout
 
 
@@ -130,12 +142,13 @@ def test_one_two_and_three_ranks_agree(mpi_script):
         import numpy as np, hpc_mcgms
         from elliptic_cases import box
         from hpc_mcgms.examples.media import blobs
+        from itertools import product
         answer = []
-        for blocks, kind, enrich, tables in [
+        for (blocks, kind, enrich, tables), implicit in product([
             ([3, 2], "local", False, {{}}), ([3, 2], "global", False, {{}}), ([2, 1], "global", False, {{}}),
             ([2, 1], "local", True, {{"boundary": {{}}, "source": {WELLS}}}),
-        ]:
-            basis = {{"kind": kind, "enrich": enrich, "subdomains": "iterative"}}
+        ], [{ITERATIVE}, {SPARSE}]):
+            basis = {{"kind": kind, "enrich": enrich}} | implicit
             case = box(blobs((24, 24), 1e3, 1, 1.0), blocks, basis=basis, output={{}}) | tables
             result = hpc_mcgms.run(case, comm)
             answer += [*result.solution.upscaled.ravel()] + [result.summary["estimated_error"]] * (not enrich)

@@ -77,7 +77,7 @@ class Basis(Section):
     solver: Literal["auto", "condensation", "krylov"] = "auto"
     """How the constrained local problems are solved; ``"auto"`` chooses by their size."""
     subdomains: Annotated[str, registered(registry.SUBDOMAINS)] | None = None
-    """``"direct"`` factors each block, and ``"iterative"`` uses multigrid; by default, by size."""
+    """How blocks are solved: ``"direct"``, ``"sparse"`` or ``"iterative"``; by default, by size."""
     file: CasePath | None = None
     """A stored basis. It brings its continua, and the defaults of ``coarse`` and ``basis``."""
 

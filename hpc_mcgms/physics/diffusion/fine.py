@@ -43,6 +43,7 @@ class FineSolver:
         kappa: np.ndarray | None = None,
         reaction: np.ndarray | None = None,
         merged: np.ndarray | None = None,
+        prefix: str = "multilevel_",
     ) -> None:
         """Build the levels.
 
@@ -52,10 +53,11 @@ class FineSolver:
             kappa: κ in place of the mesh's.
             reaction: (m,) c.
             merged: (n,) ids that are equal for points that share a correction, as periodic ones do.
+            prefix: That of its PETSc options.
         """
         mesh, self._forms, self._reaction = forms.mesh, forms, reaction
         self._kappa = kappa = mesh.cell_data["kappa"] if kappa is None else kappa
-        self._shared, self._index = mesh.shared, None
+        self._shared, self._index, self._prefix = mesh.shared, None, prefix
         if merged is not None:
             ids, index = np.unique(merged, return_inverse=True)
             self._shared, self._index = SharedIndex(mesh.comm, ids), index.astype(np.int32)
@@ -87,9 +89,11 @@ class FineSolver:
                 )
             parts = [Sum(self._unknowns(forms.mesh.cells), matrices, scale)]
         if self._stencil is None:
-            self.system = Definite(shared, Stored(shared, held, parts[0]))
+            self.system = Definite(shared, Stored(shared, held, parts[0]), self._prefix)
         else:
-            self.system = Definite(shared, StencilOperator(self._stencil, held, *parts))
+            self.system = Definite(
+                shared, StencilOperator(self._stencil, held, *parts), self._prefix
+            )
 
     def _unknowns(self, points: np.ndarray) -> np.ndarray:
         return points if self._index is None else self._index[points]

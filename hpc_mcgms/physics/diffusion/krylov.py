@@ -9,12 +9,21 @@ part of its history z in the open directions, and K⁻¹W is a contraction in th
 of those parts over the stages measures the error. The space grows by closing the largest of them.
 """
 
+from collections.abc import Callable
+from functools import partial
+
 import numpy as np
 
 from hpc_mcgms.parallel import log
-from hpc_mcgms.physics.diffusion.stage_solver import Solve, stage_solver
 from hpc_mcgms.physics.diffusion.transient import Evolution, march
 from hpc_mcgms.substructure.loads import middle
+
+Solve = Callable[[np.ndarray], np.ndarray]
+"""From this rank's (n,) part of a load to K⁻¹ of it, with zero Dirichlet data. Collective."""
+
+SOLVED = 1e-9
+"""A solve's relative error by K. It stays while u decays, and u's energy can be a small part of
+its norm by K, so it lies far below any tolerance."""
 
 DECAYED = 1e-6
 """Once u's energy has fallen to this share of its peak, errors are relative to that."""
@@ -49,23 +58,25 @@ class KrylovEvolution:
         held = data.values[data.model.blocks.dirichlet]
         self.level = middle(self._comm, held, middle(self._comm, data.initial))
         self.functions: list[np.ndarray] = []
-        with stage_solver(data) as solve:
-            self._first = self._first_step(solve)
-            base = centred(data, self._first[1])
-            forces = data.stiffness(base)
-            self._base_energy = self._comm.allreduce(base @ forces)
-            self._amplitudes, changes = _schedules(data)
-            loads = [data.load(0) - forces, *changes]
-            self._vectors = [forces, *(self._balanced(load) for load in loads)]
+        solver = data.model.solver(data.weight * data.storage, "global_")
+        solve = partial(solver.respond, tolerance=SOLVED)
+        self._first = self._first_step(solve)
+        base = centred(data, self._first[1])
+        forces = data.stiffness(base)
+        self._base_energy = self._comm.allreduce(base @ forces)
+        self._amplitudes, changes = _schedules(data)
+        loads = [data.load(0) - forces, *changes]
+        self._vectors = [forces, *(self._balanced(load) for load in loads)]
 
-            # The functions' products with those vectors, and with each other by A and by W.
-            self._work = np.zeros((0, len(self._vectors)))
-            self._A, self._W = np.zeros((0, 0)), np.zeros((0, 0))
-            self._open = np.zeros((0, 0))  # Orthonormal columns of coefficients.
-            for load in self._vectors[1:] if len(data.rates) > 1 else ():
-                self._add_response(solve, load)
-            while self._close_largest(solve, self._march(), accuracy):
-                pass
+        # The functions' products with those vectors, and with each other by A and by W.
+        self._work = np.zeros((0, len(self._vectors)))
+        self._A, self._W = np.zeros((0, 0)), np.zeros((0, 0))
+        self._open = np.zeros((0, 0))  # Orthonormal columns of coefficients.
+        for load in self._vectors[1:] if len(data.rates) > 1 else ():
+            self._add_response(solve, load)
+        while self._close_largest(solve, self._march(), accuracy):
+            pass
+        solver.close()
         log.debug("The error is measured in %d fine functions.", len(self.functions))
 
     def field(self, step: int, stage: int) -> np.ndarray:

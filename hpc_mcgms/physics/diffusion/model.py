@@ -117,7 +117,9 @@ class EllipticModel(EllipticProblem):
             prepared = prepare_medium(case, comm, timers, mesh, parted=parted), timers
         with prepared[1]("mesh"):
             medium, self.blocks = cut_into_blocks(case, prepared[0])
-            self.subdomains = subdomain_kind(self.blocks, case.basis.wanted_subdomains)
+            self.subdomains = subdomain_kind(
+                self.blocks, case.basis.wanted_subdomains, once=not general and stored is None
+            )
         super().__init__(case, medium, prepared[1])
         if stored is None:
             with self.timers("continua"):
@@ -136,6 +138,7 @@ class EllipticModel(EllipticProblem):
             self.subdomains,
             family_of(case.basis),
             self.timers,
+            lambda: self.solver(self.forms.reaction, "global_"),
             threshold,
             enriching=case.basis.enrich,
         )

@@ -69,8 +69,13 @@ class EllipticProblem(ABC):
     @cached_property
     def fine(self) -> FineSolver:
         """The multilevel solver of the steady problem."""
-        held = anchored(self.mesh, self.fixed) if self.medium.floating else self.fixed
-        return FineSolver(self.forms, held)
+        return self.solver()
+
+    def solver(self, reaction: np.ndarray | None = None, prefix: str = "multilevel_") -> FineSolver:
+        """A new multilevel solver with the Dirichlet points, perhaps with an (m,) reaction."""
+        free = self.medium.floating and reaction is None
+        held = anchored(self.mesh, self.fixed) if free else self.fixed
+        return FineSolver(self.forms, held, reaction=reaction, prefix=prefix)
 
     def centred(self, u: np.ndarray) -> np.ndarray:
         """A function less its mean."""

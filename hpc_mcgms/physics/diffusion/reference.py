@@ -12,7 +12,6 @@ from hpc_mcgms.linalg.petsc import PETSc
 from hpc_mcgms.linalg.solvers import CHOLESKY, Options, Solver
 from hpc_mcgms.mesh.fenics import Twin
 from hpc_mcgms.mesh.form_cache import compiled
-from hpc_mcgms.physics.diffusion.fine import FineSolver
 from hpc_mcgms.physics.diffusion.medium import kappa_range
 from hpc_mcgms.physics.diffusion.model import EllipticModel
 from hpc_mcgms.physics.diffusion.preconditioner import Preconditioner
@@ -158,11 +157,7 @@ class FineVolumes(FineProblem):
     def solver(self, storage: np.ndarray | None = None, weight: float = 0.0) -> Iterator[Any]:
         """It takes no options."""
         model, fixed = self.model, self.model.fixed
-        fine = (
-            model.fine
-            if storage is None
-            else FineSolver(model.forms, fixed, reaction=weight * storage)
-        )
+        fine = model.fine if storage is None else model.solver(weight * storage)
 
         def solve(load: np.ndarray, values: np.ndarray) -> np.ndarray:
             u = fine.solve(load, np.where(fixed, values, 0), _TOLERANCE)
