@@ -97,6 +97,7 @@ class Definite:
         iterations: Those of the last solve.
         error: Its estimated relative error in the energy norm.
         energy: What the square of that is relative to.
+        test: What ends a solve.
     """
 
     iterations, error, energy = 0, 0.0, 0.0
@@ -114,8 +115,8 @@ class Definite:
 
         A = PETSc.Mat().createPython([(operator.length, None)] * 2, shell, shared.comm)
         self._solver = Solver(A, prefix, _CG, "multilevel solver", prepare)
-        self._test, self._solvers = EnergyTest(), [self._solver]
-        self._solver.ksp.setConvergenceTest(self._test)
+        self.test, self._solvers = EnergyTest(), [self._solver]
+        self._solver.ksp.setConvergenceTest(self.test)
 
     def solve(self, load: np.ndarray, tolerance: float, energy: float = 0.0) -> np.ndarray:
         """The (n,) solution for this rank's part of a load.
@@ -138,17 +139,17 @@ class Definite:
         vector /= size
         scale = size / operator.unit
         np.multiply(self._iterate(vector, tolerance, energy / size / scale), scale, out=vector)
-        self.iterations, self.error = self._solver.ksp.getIterationNumber(), self._test.error
-        self.energy = self._test.size * size * scale
+        self.iterations, self.error = self._solver.ksp.getIterationNumber(), self.test.error
+        self.energy = self.test.size * size * scale
         return shared.copied(padded.take(operator.rows))
 
     def _iterate(self, load: np.ndarray, tolerance: float, energy: float) -> np.ndarray:
         stored = self._operator if isinstance(self._operator, Stored) else None
         may_factor = stored and self.sizes[0] <= LARGEST_DIRECT and len(self._solvers) == 1
-        self._test.start(tolerance, energy, PATIENCE if may_factor else None)
+        self.test.start(tolerance, energy, PATIENCE if may_factor else None)
         try:
             solution = self._solver.solve(load)
-            if not self._test.gave_up:
+            if not self.test.gave_up:
                 return solution
         except SolverError:
             if not may_factor or self._solver.ksp.getConvergedReason() not in _BREAKDOWNS:

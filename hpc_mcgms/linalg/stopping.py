@@ -5,6 +5,7 @@ iteration's coefficients give a Lanczos matrix, whose least eigenvalue nears tha
 """
 
 import time
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,9 @@ MARGIN = 1.4
 
 LEAST_STEPS = 2
 """One step tells too little of the eigenvalues."""
+
+LEAST_RUN = 8
+"""A solve is not paused sooner, since each new start loses what the steps have learnt."""
 
 ROUND_OFF = 1e-28
 """An error with this share of the first energy is round-off, even if no energy is left."""
@@ -35,14 +39,18 @@ class EnergyTest:
         error: The last estimate, relative to the solution's norm.
         size: The square of that norm.
         gave_up: The last solve ran out of patience, and is of no use.
+        pause: A collective function that may end a solve early, at a useful iterate.
+        paused: It has done so.
     """
 
-    error, size, gave_up = 0.0, 0.0, False
+    error, size, gave_up, paused = 0.0, 0.0, False, False
+    pause: Callable[[], bool] | None = None
 
     def start(self, tolerance: float, energy: float, patience: int | None) -> None:
         """Begin a solve as ``Definite.solve`` says, perhaps to give up after some steps."""
         self._patience, self.gave_up, self._due = patience, False, time.monotonic() + QUIET
         self._tolerance, self._energy, self._least = tolerance, energy, 1.0
+        self.paused = False
         self._squares: list[float] = []
         self._gains: list[float] = []
 
@@ -67,6 +75,9 @@ class EnergyTest:
         if time.monotonic() > self._due:
             log.info("iteration %d: estimated error %.2g", steps, self.error)
             self._due = time.monotonic() + QUIET
+        if steps >= LEAST_RUN and self.pause is not None and self.pause():
+            self.paused = True
+            return reasons.CONVERGED_ITS
         if steps == self._patience:
             self.gave_up = True
             return reasons.CONVERGED_ITS

@@ -57,10 +57,13 @@ def samples_of(mesh: Mesh, grid: CoarseGrid, label: np.ndarray) -> Samples:
     return VoxelSamples(mesh, grid, label)
 
 
-def batches(mesh: Voxels, grid: CoarseGrid) -> Iterator[tuple[Samples, np.ndarray]]:
+def batches(
+    mesh: Voxels, grid: CoarseGrid, done: np.ndarray
+) -> Iterator[tuple[Samples, np.ndarray]]:
     """This rank's blocks, a box of them at a time and on this rank alone; and their numbers.
 
-    A box may have other ranks' blocks too, which are empty here. Not collective.
+    A box may have other ranks' blocks too, which are empty here. One whose own blocks are all in
+    the mask ``done`` is left out. Not collective.
     """
     own = np.flatnonzero(grid.owner == mesh.comm.rank)
     if not len(own):
@@ -74,7 +77,7 @@ def batches(mesh: Voxels, grid: CoarseGrid) -> Iterator[tuple[Samples, np.ndarra
     batch = mesh.locate([line[cut] for line, cut in zip(grid.lines, cuts, strict=True)])
     order = np.argsort(batch.astype(np.min_scalar_type(parts.prod())), kind="stable")
     for number, cells in enumerate(np.split(order, np.cumsum(np.bincount(batch))[:-1])):
-        if len(cells):
+        if not done[mesh.cell_data["block"][cells]].all():
             place = np.unravel_index(number, parts, order="F")
             spans = [np.arange(cut[i], cut[i + 1] + 1) for cut, i in zip(cuts, place, strict=True)]
             numbers = outer_sum(

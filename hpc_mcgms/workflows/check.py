@@ -13,19 +13,8 @@ from hpc_mcgms.io.case.twophase import TwoPhaseCase
 from hpc_mcgms.io.results.raster import Raster, save_figure
 from hpc_mcgms.mesh.blocks import CoarseGrid
 from hpc_mcgms.mesh.mesh import SIDES, Mesh
-from hpc_mcgms.parallel import Timers
-
-RANK_MB = 250
-"""What a rank takes before it holds a problem: Python, MPI, PETSc and the plotting."""
-
-ITERATIVE_BYTES = {2: 1500, 3: 5000}
-"""For each unknown of iterative subdomains, by dimension: matrices and multigrid hierarchies."""
-
-MULTILEVEL_BYTES = {2: 900, 3: 1400}
-"""For each cell, by dimension, with both discretisations: meshes, matrices and their levels."""
-
-FLOW_BYTES = {"fine": 12_000, "study": 21_000, "predict": 20_000}
-"""For each cell of a two-phase case, by mode, without its particles."""
+from hpc_mcgms.parallel import Timers, log
+from hpc_mcgms.parallel.memory import RANK_BYTES, shortfall
 
 
 @dataclass
@@ -36,7 +25,7 @@ class Survey:
         mesh: Its mesh.
         grid: Its coarse grid.
         rows: Labelled lines for the terminal.
-        megabytes: The expected memory of all ranks together, beyond ``RANK_MB`` for each.
+        size: The bytes that this rank's share is expected to take.
         panels: (m,) fields to draw, by title.
         names: For panels of labels 0, 1, ..., the name of each label.
     """
@@ -44,7 +33,7 @@ class Survey:
     mesh: Mesh
     grid: CoarseGrid
     rows: list[tuple[str, str]]
-    megabytes: float
+    size: float
     panels: dict[str, np.ndarray]
     names: dict[str, list[str]] = field(default_factory=dict)
 
@@ -55,12 +44,14 @@ def check(
     """Read all that a run would, draw the medium, and return the lines to show. Collective."""
     found = _elliptic(case, comm) if isinstance(case, EllipticCase) else _two_phase(case, comm)
     _draw(found, picture)
-    share = comm.allgather(found.mesh.cell_count)
-    largest = RANK_MB + found.megabytes * max(share) / sum(share)
+    sizes = np.array(comm.allgather(found.size)) / 2**20
     memory = (
-        f"about {_rounded(largest)} MB on the largest of {comm.size} rank(s): {RANK_MB} MB for "
-        f"each, and {_rounded(found.megabytes)} MB that they share"
+        f"about {_rounded(sizes.max() + RANK_BYTES / 2**20)} MB on the largest of {comm.size} "
+        f"rank(s): {_rounded(RANK_BYTES / 2**20)} MB for each, and {_rounded(sizes.sum())} MB that "
+        "they share"
     )
+    if cause := shortfall(comm, found.size):
+        log.warning("%s A run here would be refused.", cause)
     rows = [("problem", case.problem), *_mesh_rows(found.mesh, found.grid), *found.rows]
     return [*rows, ("expected memory", memory), ("picture", str(picture))]
 
@@ -69,6 +60,7 @@ def _elliptic(case: EllipticCase, comm: MPI.Comm) -> Survey:
     from hpc_mcgms.continua.identify import identify
     from hpc_mcgms.io.media.load import load_cell_values
     from hpc_mcgms.physics.diffusion import loads
+    from hpc_mcgms.physics.diffusion.cost import basis_bytes, multilevel_bytes
     from hpc_mcgms.physics.diffusion.medium import (
         cut_into_blocks,
         kappa_range,
@@ -120,27 +112,20 @@ def _elliptic(case: EllipticCase, comm: MPI.Comm) -> Survey:
     if medium.floating and case.time is None:
         rows.append(("note", "no Dirichlet condition: u will have mean zero"))
 
-    size = (200 + 16 * len(names)) * unknowns  # Bytes, for fine vectors.
     rows.append(("solver", "multilevel" if blocks is None else "basis"))
     if blocks is None:
-        size = MULTILEVEL_BYTES[mesh.dim] * counts.sum()
-    elif (
-        kind := subdomain_kind(blocks, case.basis.wanted_subdomains, once=stored is None)
-    ) != "direct":
-        rows.append(("subdomains", kind))
-        size += ITERATIVE_BYTES[mesh.dim] * unknowns
-    else:  # The blocks' factors, and the dense matrices made from their traces.
-        layouts = [block.layout for block in blocks.values()]
-        size += comm.allreduce(sum(8 * x.plan.storage + 26 * len(x.kept) ** 2 for x in layouts))
-    if case.output.reference:
-        size += 1e8 + unknowns * (800 if mesh.dim == 2 else 3000)
+        size = multilevel_bytes(case, mesh)
+    else:
+        kind = subdomain_kind(blocks, case.basis.wanted_subdomains, once=stored is None)
+        rows += [("subdomains", kind)] * (kind != "direct")
+        size = basis_bytes(case, blocks, kind)
     logs = np.log10(conductivity(kappa))
     panels = {"log₁₀ κ": logs, "continua": labels}
-    return Survey(mesh, grid, rows, size / 2**20, panels, {"continua": names})
+    return Survey(mesh, grid, rows, size, panels, {"continua": names})
 
 
 def _two_phase(case: TwoPhaseCase, comm: MPI.Comm) -> Survey:
-    from hpc_mcgms.workflows.two_phase.setup import prepare_flow
+    from hpc_mcgms.workflows.two_phase.setup import flow_bytes, prepare_flow
 
     stokes, grid, concentration, pores = prepare_flow(case, comm)
     mesh, (first, second) = stokes.mesh, case.fluids.viscosity
@@ -157,9 +142,10 @@ def _two_phase(case: TwoPhaseCase, comm: MPI.Comm) -> Survey:
         ("continua", f"the two phases, and ganglia; saturation {area[1] / area.sum():.4g}"),
         ("particles", f"{cells * case.particles.per_cell:,}"),
     ]
-    size = cells * (FLOW_BYTES[case.run.mode] + 100 * case.particles.per_cell)
     title = "initial phases"
-    return Survey(mesh, grid, rows, size / 2**20, {title: phase}, {title: ["phase 1", "phase 2"]})
+    return Survey(
+        mesh, grid, rows, flow_bytes(case, mesh), {title: phase}, {title: ["phase 1", "phase 2"]}
+    )
 
 
 def _mesh_rows(mesh: Mesh, grid: CoarseGrid) -> list[tuple[str, str]]:

@@ -26,6 +26,9 @@ from hpc_mcgms.parallel import log, on_root
 Keys = Mapping[str, Any]
 """Tables of a case, each with ``True`` for all of its keys or with a set of them."""
 
+_FREE = {"checkpoint_seconds"}
+"""Keys on which no result depends."""
+
 _STORED_WHOLE = {"fluids", "boundary"}
 """A stored state has these tables in full, and of the others the keys that are not the default."""
 
@@ -117,7 +120,7 @@ def finished(comm: MPI.Comm, folder: Path, inputs: Inputs) -> dict[str, Any] | N
         summary = read_summary(folder)
         if summary is None:
             return None
-        other = _summary_difference(summary, inputs)
+        other = summary_difference(summary, inputs)
         if other is None and ("contents" in summary or not inputs.from_files):
             return summary
         if other != "problem" and (folder / "checkpoint.h5").is_file():
@@ -171,10 +174,11 @@ def _without_warnings() -> Iterator[None]:
         log.disabled = before
 
 
-def _summary_difference(summary: Mapping[str, Any], inputs: Inputs) -> str | None:
+def summary_difference(summary: Mapping[str, Any], inputs: Inputs, verb: str = "run") -> str | None:
+    """What differs between a case and a summary, or a record with the same keys."""
     if summary.get("problem") != inputs.case.problem:
         return "problem"
-    if summary.get("verb", "run") != "run" or "queries" in summary:
+    if summary.get("verb", "run") != verb or "queries" in summary:
         return "verb"
     if summary.get("mesh_hash") != inputs.mesh_hash:
         return "mesh"
@@ -218,7 +222,7 @@ def _differences(
     """
     now = section.model_dump(mode="json")
     for name, field in type(section).model_fields.items():
-        if name not in now or not (isinstance(keys, bool) or name in keys):
+        if name not in now or name in _FREE or not (isinstance(keys, bool) or name in keys):
             continue
         value, old, key = getattr(section, name), stored.get(name), prefix + name
         if name not in stored and value == field.get_default(call_default_factory=True):

@@ -1,6 +1,7 @@
 """The effective permeability of a case's medium, and its files."""
 
 from collections.abc import Mapping
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +13,8 @@ from hpc_mcgms.io.case import load_case
 from hpc_mcgms.io.case.elliptic import EllipticCase, Upscale
 from hpc_mcgms.io.media.load import load_medium, users_mesh
 from hpc_mcgms.io.media.reservoir import coarse_deck
-from hpc_mcgms.io.results import hdf5
+from hpc_mcgms.io.media.voxels import solving_with
+from hpc_mcgms.io.results import digests, hdf5
 from hpc_mcgms.io.results.folder import (
     Result,
     summarise,
@@ -25,8 +27,12 @@ from hpc_mcgms.mesh.blocks import CoarseGrid
 from hpc_mcgms.mesh.hybrid import is_linked
 from hpc_mcgms.mesh.mesh import Mesh
 from hpc_mcgms.parallel import Timers, on_root
+from hpc_mcgms.physics.diffusion.cost import voxel_bytes
+from hpc_mcgms.physics.diffusion.journal import Journal
 from hpc_mcgms.physics.diffusion.medium import kappa_range
 from hpc_mcgms.physics.diffusion.upscaling import Measured, Upscaling
+from hpc_mcgms.workflows.elliptic.checkpoints import Checkpoints
+from hpc_mcgms.workflows.resume import Inputs
 from hpc_mcgms.workflows.upscale_report import table
 
 _ENDS = ("lower", "upper")
@@ -39,18 +45,20 @@ def upscale(
     *,
     mesh: Any = None,
     cell_tags: Any = None,
+    resume: bool = False,
     overwrite: bool = False,
 ) -> Result:
     """Do what ``mcgms upscale`` does. Collective.
 
     Args:
         case: An elliptic case file, its content as nested dictionaries, or a loaded case. Only its
-            ``mesh``, ``coefficient``, ``coarse`` and ``upscale`` tables, its ``discretisation`` and
-            ``output.bounds`` are used.
+            ``mesh``, ``coefficient``, ``coarse`` and ``upscale`` tables, its ``discretisation``,
+            ``output.bounds`` and ``output.checkpoint_seconds`` are used.
         comm: The ranks to run on.
         output: The folder for results. Without one, nothing is written.
         mesh: A DOLFINx mesh on ``comm``, in place of the case's ``mesh`` table.
         cell_tags: Its regions, as DOLFINx mesh tags.
+        resume: Continue from the checkpoint in ``output``, or start if it holds no results.
         overwrite: Replace the results in ``output``.
 
     Returns:
@@ -61,20 +69,47 @@ def upscale(
     if not isinstance(checked, EllipticCase):
         raise InputError('Only a case with problem = "elliptic" has a permeability to upscale.')
     folder = None if output is None else Path(output)
-    with claim(comm, folder, reuse=overwrite):
-        return _upscale(checked, comm, folder, mesh, cell_tags)
+    with claim(comm, folder, reuse=resume or overwrite):
+        if folder is not None and resume and not overwrite:
+            on_root(comm, lambda: _require_unfinished(folder))
+        return _upscale(checked, comm, folder, mesh, cell_tags, resume)
+
+
+def _require_unfinished(folder: Path) -> None:
+    if (folder / "summary.json").exists() and not (folder / "checkpoint.h5").exists():
+        raise InputError(
+            f"{folder} holds finished results, and no checkpoint to resume. Choose another folder "
+            "with -o, or replace them with --overwrite."
+        )
+
+
+def _inputs(case: EllipticCase, mesh: Mesh) -> Inputs:
+    """What an upscaling depends on. Collective."""
+    kappa = digests.of_rows(mesh.comm, mesh.cell_ids, mesh.cell_data["kappa"])
+    return Inputs(case, mesh.fingerprint(), {"coefficient": kappa})
 
 
 def _upscale(
-    checked: EllipticCase, comm: MPI.Comm, folder: Path | None, mesh: Any, cell_tags: Any
+    checked: EllipticCase,
+    comm: MPI.Comm,
+    folder: Path | None,
+    mesh: Any,
+    cell_tags: Any,
+    resume: bool,
 ) -> Result:
     timers = Timers()
-    with timers("mesh"):
+    with timers("mesh"), solving_with(voxel_bytes(checked, upscaling=True)):
         mesh = users_mesh(mesh, cell_tags)
         mesh, grid = load_medium(
             checked.mesh, checked.coefficient, checked.coarse.blocks, comm, mesh
         )
-    found, deck = Upscaling(checked, mesh, grid, timers), coarse_deck(mesh)
+    journal = None
+    if folder is not None:
+        seconds, inputs = checked.output.checkpoint_seconds, cache(lambda: _inputs(checked, mesh))
+        journal = Checkpoints(comm, folder, "upscale", seconds, inputs, timers)
+        if not (resume and journal.resume()):
+            journal.remove()
+    found, deck = Upscaling(checked, mesh, grid, timers, journal or Journal()), coarse_deck(mesh)
     whole, blocks = found.whole, _by_block(grid, found.blocks)
     tensor, directional = whole.tensor[0], whole.directional[0]
     known = np.flatnonzero(np.isfinite(directional))
@@ -106,6 +141,8 @@ def _upscale(
             text = on_root(comm, lambda: effective_grdecl(grid, blocks, deck, found.contacts))
             write_text(comm, folder / "effective.grdecl", text)
     summary = summarise(comm, folder, figures, timers)
+    if journal is not None:
+        journal.remove()
     return Result(summary, table(summary, found.blocks), folder, blocks["permeability"])
 
 

@@ -139,6 +139,8 @@ class Output(Section):
     bounds: bool | None = None
     """Also solve the other discretisation, and report how far apart they are. By default, for a
     steady run on cell data, and for ``upscale`` unless the case names a discretisation."""
+    checkpoint_seconds: Annotated[float, Field(ge=0, allow_inf_nan=False)] = 300.0
+    """The time between checkpoints of ``run`` and ``upscale``. With 0, only SIGUSR1 writes one."""
 
 
 class Upscale(Section):

@@ -1,6 +1,8 @@
 """Boxes with a cell for each pixel or voxel, of which some may be left out."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from math import prod
 
 import numpy as np
@@ -18,6 +20,12 @@ from hpc_mcgms.mesh.connectivity import exterior_bits
 from hpc_mcgms.mesh.mesh import FACETS, Mesh
 from hpc_mcgms.mesh.voxels import Voxels
 from hpc_mcgms.parallel import log
+from hpc_mcgms.parallel.memory import require_memory
+
+READING_BYTES = 50
+"""What each cell of a box takes while its values are read, before any are left out."""
+
+_later: ContextVar[float] = ContextVar("later", default=0.0)
 
 
 def build_box(
@@ -41,12 +49,25 @@ def build_box(
 
 
 def check_count(shape: tuple[int, ...], comm: MPI.Comm) -> None:
-    """Refuse a box of more cells than the ranks can hold."""
-    if prod(shape) > limits.CELLS_PER_RANK * comm.size:
+    """Refuse a box of more cells than the ranks can hold. Collective."""
+    cells, later = prod(shape), _later.get()
+    remedy = "use fewer cells; solid ones take less"
+    require_memory(comm, READING_BYTES * cells / comm.size, remedy, later * cells)
+    if cells > limits.CELLS_PER_RANK * comm.size:
         raise InputError(
-            f"The mesh would have {prod(shape):,} cells; the limit is {limits.CELLS_PER_RANK:,} "
+            f"The mesh would have {cells:,} cells; the limit is {limits.CELLS_PER_RANK:,} "
             "for each rank. Use fewer cells or more ranks."
         )
+
+
+@contextmanager
+def solving_with(cell_bytes: float) -> Iterator[None]:
+    """Let the refusal of a box count what its solver would take for each cell."""
+    token = _later.set(cell_bytes)
+    try:
+        yield
+    finally:
+        _later.reset(token)
 
 
 def _extent(

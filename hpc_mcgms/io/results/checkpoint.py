@@ -63,7 +63,7 @@ def read_record(comm: MPI.Comm, path: Path, what: str) -> dict[str, Any]:
 
 
 def load(
-    comm: MPI.Comm, path: Path, what: str, keys: Keys | Mapping[str, Keys]
+    comm: MPI.Comm, path: Path, what: str, keys: Keys | Mapping[str, Keys] | None
 ) -> tuple[dict[str, np.ndarray], dict[str, Any], dict[str, np.ndarray]]:
     """The rows, record and tables that ``save`` wrote, on any number of ranks. Collective.
 
@@ -71,12 +71,13 @@ def load(
         comm: The communicator.
         path: The file.
         what: Its kind, for messages.
-        keys: The keys of all its rows, or of each array.
+        keys: The keys of all its rows, or of each array; None to leave the rows out.
     """
     parts, text, tables = _read(comm, path, what)
     rows = {
         name: (keys if isinstance(keys, Keys) else keys[name]).from_file(part)
         for name, part in parts.items()
+        if keys is not None
     }
     return rows, json.loads(text), tables
 

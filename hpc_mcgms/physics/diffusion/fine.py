@@ -1,5 +1,6 @@
 """The fine problem of either discretisation, by the multilevel solver."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -32,7 +33,7 @@ class FineSolver:
         iterations, error: Those of the last ``solve``; the error is estimated, and relative.
     """
 
-    iterations, error = 0, 0.0
+    iterations, error, paused = 0, 0.0, False
     _links: "_Links | None" = None
 
     def __init__(
@@ -112,18 +113,27 @@ class FineSolver:
             scale = np.r_[scale, self._reaction * forms.volumes()]
         return held | gone, Sum(edges, _EDGE, scale)
 
-    def solve(self, load: np.ndarray, start: np.ndarray, tolerance: float) -> np.ndarray:
-        """(n,) u for this rank's part of a load, from a function that has the given values."""
+    def solve(
+        self,
+        load: np.ndarray,
+        start: np.ndarray,
+        tolerance: float,
+        pause: Callable[[], bool] | None = None,
+    ) -> np.ndarray:
+        """(n,) u for this rank's part of a load, from a function that has the given values.
+
+        If ``pause`` is true after some step, the solve ends there with ``paused`` set.
+        """
         comm, u, forces = self._forms.mesh.comm, start, self._multiply(start)
         self.iterations, energy = 0, comm.allreduce(forces @ start)
         mixed = energy > 0 and comm.allreduce(bool(load.any()), op=MPI.LOR)
         for _ in range(MOST_RESTARTS):
+            self.system.test.pause = pause
             u = u + self.respond(load - forces, tolerance, energy)
-            self.iterations, self.error = (
-                self.iterations + self.system.iterations,
-                self.system.error,
-            )
-            if not mixed:
+            self.system.test.pause, self.paused = None, self.system.test.paused
+            self.iterations += self.system.iterations
+            self.error = self.system.error
+            if self.paused or not mixed:
                 break
             # What a load does on the given values can make the energy seem far greater than it is.
             forces = self._multiply(u)

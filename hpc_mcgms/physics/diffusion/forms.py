@@ -120,6 +120,13 @@ class Forms(ABC):
             found[cells] = np.vecdot(self.forces(u, cells, kappa), self.rises(u, cells))
         return found
 
+    def lasting(self) -> np.ndarray:
+        """The (n,) mask of the points that there are on any number of ranks."""
+        return np.ones(self.mesh.point_count, bool)
+
+    def complete(self, u: np.ndarray) -> None:  # noqa: B027
+        """Give a solution its values at the other points. Collective."""
+
     def inflows(self, bits: np.ndarray, u: np.ndarray) -> np.ndarray:
         """(n,) ∫ κ∇u·n v over this rank's facets in ``bits``, wherever facets share a point."""
         return np.zeros(len(u))

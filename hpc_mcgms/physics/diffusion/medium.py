@@ -8,6 +8,7 @@ from mpi4py import MPI
 from hpc_mcgms.errors import InputError
 from hpc_mcgms.io.case.elliptic import EllipticCase
 from hpc_mcgms.io.media.load import load_medium
+from hpc_mcgms.io.media.voxels import solving_with
 from hpc_mcgms.mesh.blocks import CoarseGrid, partition
 from hpc_mcgms.mesh.connectivity import by_size, pieces
 from hpc_mcgms.mesh.hybrid import HybridMesh, is_linked
@@ -16,6 +17,7 @@ from hpc_mcgms.mesh.mesh import Mesh
 from hpc_mcgms.mesh.pinches import part_pinches
 from hpc_mcgms.mesh.voxel_hybrid import VoxelHybrid, lean_hybrid
 from hpc_mcgms.parallel import Timers, log
+from hpc_mcgms.physics.diffusion.cost import LEAST_BASIS, voxel_bytes
 from hpc_mcgms.physics.diffusion.forms import Forms
 from hpc_mcgms.physics.diffusion.loads import dirichlet_facets, loaded_facets
 from hpc_mcgms.physics.diffusion.volumes import Volumes
@@ -74,7 +76,8 @@ def prepare_medium(
     A given mesh keeps its vertices, so that its functions can hold the solution. So does any other
     unless ``parted``, as the stored bases of the first release need.
     """
-    with timers("mesh"):
+    basis = case.solver.method == "basis" or case.need_of_basis()
+    with timers("mesh"), solving_with(min(LEAST_BASIS.values()) if basis else voxel_bytes(case)):
         parted &= mesh is None
         mesh, grid = load_medium(case.mesh, case.coefficient, case.coarse.blocks, comm, mesh)
         volumes = discretisation_of(case, mesh) == "volumes"

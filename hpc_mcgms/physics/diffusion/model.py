@@ -1,6 +1,6 @@
 """A multiscale model of one medium: build it once, and ask it many times."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -12,8 +12,10 @@ from hpc_mcgms.errors import InputError, SolverError
 from hpc_mcgms.io.case.elliptic import Basis, Boundary, EllipticCase, Query
 from hpc_mcgms.mesh.mesh import Mesh
 from hpc_mcgms.parallel import Timers, log
+from hpc_mcgms.parallel.memory import require_memory
 from hpc_mcgms.physics.diffusion import loads
 from hpc_mcgms.physics.diffusion.basis_solution import BasisSolution
+from hpc_mcgms.physics.diffusion.cost import LEAST_BASIS, basis_bytes
 from hpc_mcgms.physics.diffusion.families import family_of
 from hpc_mcgms.physics.diffusion.medium import Medium, cut_into_blocks, prepare_medium
 from hpc_mcgms.physics.diffusion.problem import EllipticProblem
@@ -35,6 +37,8 @@ MOST_ROUNDS = 60
 
 LEAST_THRESHOLD = 1e-6
 """Eigenfunctions with a smaller μ are no longer found reliably."""
+
+_LEANER = 'use fewer cells, or for one steady answer solver.method = "multilevel"'
 
 
 def _threshold(basis: Basis, general: bool) -> float:
@@ -116,10 +120,13 @@ class EllipticModel(EllipticProblem):
             timers, parted = Timers(), stored is None or stored.parted
             prepared = prepare_medium(case, comm, timers, mesh, parted=parted), timers
         with prepared[1]("mesh"):
+            cells = prepared[0].forms.mesh
+            require_memory(comm, LEAST_BASIS[cells.dim] * cells.cell_count, _LEANER)
             medium, self.blocks = cut_into_blocks(case, prepared[0])
             self.subdomains = subdomain_kind(
                 self.blocks, case.basis.wanted_subdomains, once=not general and stored is None
             )
+            require_memory(comm, basis_bytes(case, self.blocks, self.subdomains), _LEANER)
         super().__init__(case, medium, prepared[1])
         if stored is None:
             with self.timers("continua"):
@@ -177,6 +184,7 @@ class EllipticModel(EllipticProblem):
             log.debug("%d unknowns: error %.3g %%", solution.coarse_dofs, 100 * found.error)
             if found.error <= tolerance:
                 return solution
+            self.offer()
             trace = response.trace
             if not multiscale.enrich(found.residual, tolerance**2 * found.energy):
                 break
@@ -214,6 +222,21 @@ class EllipticModel(EllipticProblem):
 
         with self.timers("output"):
             save(path, self.multiscale, self.medium, self.case.basis, self.continua)
+
+    def offer(self, more: Callable[[], Mapping[int, np.ndarray]] = dict) -> None:
+        """Keep the functions if that is due, with ``more`` numbers for each block."""
+        if self.journal.due():
+            from hpc_mcgms.physics.diffusion.store import keep
+
+            keep(self.journal, self.multiscale, more())
+
+    def recall(self) -> dict[int, np.ndarray] | None:
+        """Take up what an earlier run kept, if anything, and return its further numbers."""
+        if not self.journal.tables:
+            return None
+        from hpc_mcgms.physics.diffusion.store import recall
+
+        return recall(self.journal, self.multiscale)
 
     def by_block(self, values: np.ndarray, places: tuple[np.ndarray, ...]) -> np.ndarray:
         """All ranks' values by place as an array [continuum, (z,) y, x]; NaN where absent."""

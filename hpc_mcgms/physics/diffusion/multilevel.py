@@ -5,6 +5,8 @@ import numpy as np
 from hpc_mcgms.continua.identify import identify
 from hpc_mcgms.io.case.elliptic import EllipticCase, Query
 from hpc_mcgms.parallel import Timers
+from hpc_mcgms.parallel.memory import require_memory
+from hpc_mcgms.physics.diffusion.cost import multilevel_bytes
 from hpc_mcgms.physics.diffusion.medium import Medium
 from hpc_mcgms.physics.diffusion.problem import EllipticProblem
 from hpc_mcgms.physics.diffusion.solution import Solution
@@ -17,6 +19,8 @@ class MultilevelProblem(EllipticProblem):
     method = "multilevel"
 
     def __init__(self, case: EllipticCase, medium: Medium, timers: Timers) -> None:
+        mesh = medium.forms.mesh.geometry
+        require_memory(mesh.comm, multilevel_bytes(case, mesh), "use fewer cells")
         super().__init__(case, medium, timers)
         with timers("continua"):
             self.continua = identify(self.mesh.geometry, self.grid, case.continua, case.coefficient)
@@ -26,20 +30,36 @@ class MultilevelProblem(EllipticProblem):
         with self.timers("load"):
             values, load = self.fine_data(query)
         with self.timers("basis"):
-            fine = self.fine
-        with self.timers("coarse"):
-            u = self._solve(load, values)
-        self.iterations = fine.iterations
+            fine, journal = self.fine, self.journal
+        (u, offset), self.iterations = self._start(values), 0
+        if "iterations" in journal.tables:
+            self.iterations, lasting = int(journal.tables["iterations"]), self.forms.lasting()
+            u[lasting] = journal.rows(self.mesh.point_ids[lasting])
+            self.forms.complete(u)
+        while True:
+            with self.timers("coarse"):
+                u = fine.solve(load, u, self.case.basis.tolerance, journal.due)
+            self.iterations += fine.iterations
+            if fine.paused or journal.due():
+                journal.tables["iterations"], lasting = (
+                    np.array(self.iterations),
+                    self.forms.lasting(),
+                )
+                journal.keep((self.mesh.point_ids[lasting], u[lasting]))
+            if not fine.paused:
+                break
+        u += offset
         return MultilevelSolution(self, query, self.centred(u) if self.medium.floating else u)
 
     def extend(self, values: np.ndarray) -> np.ndarray:
         """To the same tolerance."""
-        return self._solve(np.zeros(len(values)), values)
+        start, offset = self._start(values)
+        return self.fine.solve(np.zeros(len(values)), start, self.case.basis.tolerance) + offset
 
-    def _solve(self, load: np.ndarray, values: np.ndarray) -> np.ndarray:
-        offset = middle(self.comm, values[self.fixed])  # A background pressure would cost digits.
-        start = np.where(self.fixed, values - offset, 0)
-        return self.fine.solve(load, start, self.case.basis.tolerance) + offset
+    def _start(self, values: np.ndarray) -> tuple[np.ndarray, float]:
+        """Dirichlet values less a background pressure, which would cost digits; and that."""
+        offset = middle(self.comm, values[self.fixed])
+        return np.where(self.fixed, values - offset, 0), offset
 
 
 class MultilevelSolution(Solution):

@@ -8,7 +8,8 @@ The flux along the axis is an energy. Elements minimise it over fewer functions 
 solution, and so lie above. Volumes minimise its dual over fewer balanced fluxes, and so lie below.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -22,6 +23,9 @@ from hpc_mcgms.physics.diffusion.voxels import elements_on, volumes_on
 
 NOTHING = 1e-20
 """Below this share of the mean κ, a periodic flow is round-off."""
+
+Remembered = Callable[[str, Callable[[], np.ndarray]], np.ndarray]
+"""Gives a flow's figures by name, from an earlier run or else from a function."""
 
 
 class Effective(NamedTuple):
@@ -44,8 +48,12 @@ class Permeameter:
         unknowns: How many the discretisation has.
     """
 
-    def __init__(self, samples: Samples, discretisation: str, tolerance: float) -> None:
-        """Take the relative energy error of a flow. The flux along it errs by its square."""
+    def __init__(
+        self, samples: Samples, discretisation: str, tolerance: float, remembered: Remembered
+    ) -> None:
+        """Take the relative energy error of a flow, whose square is that of the flux along it."""
+        self._remembered = remembered
+        self._solver: FineSolver | None = None
         self._samples, label = samples, samples.label
         volumes = discretisation == "volumes"
         self._forms = volumes_on(samples.hybrid) if volumes else elements_on(samples.vertices())
@@ -91,7 +99,7 @@ class Permeameter:
 
     def sealed(self, axes: Sequence[int]) -> Effective:
         """With u fixed on two ends, and no flow through the rest."""
-        mesh, samples, rim, solver = self._mesh, self._samples, self._rim, None
+        mesh, rim = self._mesh, self._rim
         means = np.zeros((2, len(self._bulk), mesh.dim, mesh.dim))
         # A uniform slope in a uniform medium has forces on the boundary only.
         places, slopes = np.empty((2, mesh.dim, len(rim)))
@@ -100,28 +108,34 @@ class Permeameter:
             places[a], slopes[a] = x[rim], self._forms.multiply(x, np.ones(mesh.cell_count))[rim]
         del x
         for axis in axes:
-            dead = mesh.shared.max(
-                self._marked(mesh.points_of(np.flatnonzero(~samples.flowing(axis))).ravel())
-            )
-            inlet, outlet = (self._ends[axis, end] for end in (0, 1))
-            fixed, u = self._marked(inlet, outlet), np.zeros(mesh.point_count)
-            u[outlet] = samples.lengths[self._at[outlet], axis] * ~dead[outlet]
-            if solver is None:
-                solver = FineSolver(self._forms, fixed | dead, kappa=self._kappa)
-            else:
-                solver.hold(fixed | dead)
-            u = solver.solve(np.zeros(len(u)), u, self._tolerance)
-            solver.close()
-            forces = self._forms.multiply(u, self._kappa)
-            for a in range(mesh.dim):
-                means[0, :, axis, a] = self._sum(forces * self._x(a))
-                means[1, :, axis, a] = self._gradient(
-                    u[rim], ~dead[rim], axis, a, places[axis], slopes[a]
-                )
-            ragged = self._sum((forces[rim] * fixed[rim]) * (places[axis] - u[rim]), rim)
-            means[0, :, axis, axis] = self._energy(u) + ragged
-            del forces
+            flow = partial(self._sealed, axis, places[axis], slopes)
+            means[:, :, axis] = self._remembered(f"sealed {axis}", flow)
         return self._effective(means[0], means[1], axes)
+
+    def _sealed(self, axis: int, x: np.ndarray, slopes: np.ndarray) -> np.ndarray:
+        """(2, s, d) one flow's integrals of the flux and mean gradients, given x on the rim."""
+        mesh, samples, rim = self._mesh, self._samples, self._rim
+        still = np.flatnonzero(~samples.flowing(axis))
+        dead = mesh.shared.max(self._marked(mesh.points_of(still).ravel()))
+        inlet, outlet = (self._ends[axis, end] for end in (0, 1))
+        fixed, u = self._marked(inlet, outlet), np.zeros(mesh.point_count)
+        u[outlet] = samples.lengths[self._at[outlet], axis] * ~dead[outlet]
+        if self._solver is None:
+            self._solver = FineSolver(self._forms, fixed | dead, kappa=self._kappa)
+        else:
+            self._solver.hold(fixed | dead)
+        u = self._solver.solve(np.zeros(len(u)), u, self._tolerance)
+        self._solver.close()
+        forces, means = (
+            self._forms.multiply(u, self._kappa),
+            np.empty((2, len(self._bulk), mesh.dim)),
+        )
+        for a in range(mesh.dim):
+            means[0, :, a] = self._sum(forces * self._x(a))
+            means[1, :, a] = self._gradient(u[rim], ~dead[rim], axis, a, x, slopes[a])
+        ragged = self._sum(forces[rim] * fixed[rim] * (x - u[rim]), rim)
+        means[0, :, axis] = self._energy(u) + ragged
+        return means
 
     def _on(self, cell: np.ndarray, facet: np.ndarray) -> np.ndarray:
         """The points of some facets, on whichever rank they are."""
@@ -139,7 +153,7 @@ class Permeameter:
         x: np.ndarray,
         slopes: np.ndarray,
     ) -> np.ndarray:
-        """(s,) the mean slope along ``across`` of the flow along ``axis``, from the rim's values."""
+        """(s,) the mean slope along ``across`` of the flow along ``axis``, from the rim alone."""
         samples, rim = self._samples, self._rim
         mean = self._sum(u * slopes, rim) / self._bulk
         if axis == across or not samples.walled.any():
@@ -164,12 +178,18 @@ class Permeameter:
         anchors = point_pieces(mesh, merged=(self._rim, merged[self._rim]))[1] == merged
         solver = FineSolver(self._forms, anchors, kappa=self._kappa, merged=merged)
         fluxes = np.zeros((len(self._bulk), mesh.dim, mesh.dim))
-        for axis in axes:
+
+        def flow(axis: int) -> np.ndarray:
             u = solver.solve(np.zeros(len(merged)), self._x(axis), self._tolerance)
             forces, energy = self._forms.multiply(u, self._kappa), self._energy(u)
-            for a in axes:
-                fluxes[:, axis, a] = self._sum(forces * self._x(a))
-            fluxes[:, axis, axis] = energy * (energy > NOTHING * self._bulk)
+            found = np.column_stack(
+                [self._sum(forces * self._x(a)) * (a in axes) for a in range(mesh.dim)]
+            )
+            found[:, axis] = energy * (energy > NOTHING * self._bulk)
+            return found
+
+        for axis in axes:
+            fluxes[:, axis] = self._remembered(f"periodic {axis}", partial(flow, axis))
         solver.close()
         return self._effective(fluxes, np.broadcast_to(np.eye(mesh.dim), fluxes.shape), axes)
 

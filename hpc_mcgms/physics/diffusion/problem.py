@@ -14,6 +14,7 @@ from hpc_mcgms.parallel import Timers
 from hpc_mcgms.physics.diffusion import loads
 from hpc_mcgms.physics.diffusion.fine import FineSolver, anchored
 from hpc_mcgms.physics.diffusion.forms import Forms
+from hpc_mcgms.physics.diffusion.journal import Journal
 from hpc_mcgms.physics.diffusion.medium import Medium
 from hpc_mcgms.physics.diffusion.wells import Wells
 from hpc_mcgms.ragged import summed
@@ -32,6 +33,7 @@ class EllipticProblem(ABC):
         fixed: (n,) the Dirichlet points.
         continua: Its continua. Their labels are the mesh's ``cell_data["continuum"]``.
         iterations: Those of the last solve: rounds of enrichment, or steps of conjugate gradients.
+        journal: Where a run's solve keeps its state.
     """
 
     method: str
@@ -41,6 +43,7 @@ class EllipticProblem(ABC):
     def __init__(self, case: EllipticCase, medium: Medium, timers: Timers) -> None:
         self.case, self.medium, self.timers = case, medium, timers
         self.forms, self.mesh, self.grid = medium.forms, medium.forms.mesh, medium.grid
+        self.journal = Journal()
         self.comm, self.fixed = self.mesh.comm, self.mesh.vertices_on(medium.dirichlet)
 
     @abstractmethod

@@ -6,6 +6,7 @@ docs/files.md has the layout. Factors are not stored: they are quicker to comput
 import hashlib
 import json
 import zlib
+from collections.abc import Mapping
 from dataclasses import asdict, dataclass
 from pathlib import Path
 
@@ -18,6 +19,7 @@ from hpc_mcgms.io.case.elliptic import Basis, EllipticCase
 from hpc_mcgms.io.results import hdf5
 from hpc_mcgms.mesh.hybrid import is_linked
 from hpc_mcgms.physics.diffusion.families import family_of
+from hpc_mcgms.physics.diffusion.journal import Journal
 from hpc_mcgms.physics.diffusion.medium import Medium
 from hpc_mcgms.substructure.blocks import Blocks
 from hpc_mcgms.substructure.family import Restriction
@@ -40,6 +42,53 @@ def digests(blocks: Blocks) -> np.ndarray:
     return table
 
 
+def packed(multiscale: Multiscale, number: int) -> tuple[np.ndarray, np.ndarray]:
+    """A block's rows of the datasets ``pieces`` and ``values``."""
+    index, parts = [], [np.zeros(0)]
+    for family, name in enumerate(FAMILIES):
+        for piece in multiscale.families[name].of(number):
+            rows = 0 if piece.averages is None else len(piece.averages)
+            index.append((family, piece.group, *piece.trace.shape, rows))
+            parts += [a.ravel() for a in piece[2:] if a is not None]
+    return np.array(index, np.int64).reshape(-1, 5), np.concatenate(parts)
+
+
+def unpack(
+    number: int, index: np.ndarray, values: np.ndarray, pieces: dict[str, list[Restriction]]
+) -> np.ndarray:
+    """Add a block's ``packed`` functions to those of each family; return any further values."""
+    for family, group, t, k, c in index.tolist():
+        trace, averages, continua, values = np.split(values, np.cumsum([t * k, c * k, k * (c > 0)]))
+        rest = (averages.reshape(c, k), continua.astype(int)) if c else ()
+        pieces[FAMILIES[family]].append(Restriction(number, group, trace.reshape(t, k), *rest))
+    return values
+
+
+def keep(journal: Journal, multiscale: Multiscale, more: Mapping[int, np.ndarray]) -> None:
+    """Keep all functions, and further numbers of some of this rank's blocks. Collective."""
+    multiscale.build(enriched=True)
+    blocks, vectors = multiscale.condensation.blocks, {}
+    lengths = np.zeros(len(blocks.grid.owner), np.int64)
+    for number in blocks:
+        index, values = packed(multiscale, number)
+        vectors[number] = np.concatenate(
+            [[len(index)], index.ravel(), values, more.get(number, [])]
+        )
+        lengths[number] = len(vectors[number])
+    journal.keep_blocks(blocks.mesh.comm.allreduce(lengths), vectors)
+
+
+def recall(journal: Journal, multiscale: Multiscale) -> dict[int, np.ndarray]:
+    """Take the functions that an earlier run kept; return the rest. Collective."""
+    blocks, more = multiscale.condensation.blocks, {}
+    pieces: dict[str, list[Restriction]] = {name: [] for name in FAMILIES}
+    for number, vector in journal.blocks(list(blocks)).items():
+        index, values = np.split(vector[1:], [5 * int(vector[0])])
+        more[number] = unpack(number, index.astype(np.int64).reshape(-1, 5), values, pieces)
+    multiscale.restore(pieces, np.zeros(len(blocks.grid.owner), bool))
+    return more
+
+
 def save(
     path: Path, multiscale: Multiscale, medium: Medium, basis: Basis, continua: Continua
 ) -> None:
@@ -47,19 +96,15 @@ def save(
     multiscale.build(enriched=True)
     blocks = multiscale.condensation.blocks
     labels = blocks.mesh.cell_data["continuum"]
-    index: list[tuple[int, ...]] = []
+    index = [np.zeros((0, 5), np.int64)]
     records, values, cells = [], [np.zeros(0)], [np.zeros(0, np.int32)]
     for number, block in blocks.items():
-        first, parts = len(index), [np.zeros(0)]
-        for family, name in enumerate(FAMILIES):
-            for piece in multiscale.families[name].of(number):
-                rows = 0 if piece.averages is None else len(piece.averages)
-                index.append((family, piece.group, *piece.trace.shape, rows))
-                parts += [a.ravel() for a in piece[2:] if a is not None]
-        values.append(np.concatenate(parts))
+        pieces, numbers = packed(multiscale, number)
+        index.append(pieces)
+        values.append(numbers)
         cells.append(labels[block.cells].astype(np.int32))
-        check = _checksum(np.array(index[first:], np.int64), values[-1], cells[-1])
-        records.append((number, len(index) - first, len(values[-1]), len(cells[-1]), check))
+        check = _checksum(pieces, numbers, cells[-1])
+        records.append((number, len(pieces), len(numbers), len(cells[-1]), check))
     settings = {
         "basis": basis.model_dump(exclude={"file", "subdomains"}),
         "continua": asdict(continua),
@@ -71,7 +116,7 @@ def save(
         path,
         {
             "records": np.array(records, np.int64).reshape(-1, 5),
-            "pieces": np.array(index, np.int64).reshape(-1, 5),
+            "pieces": np.concatenate(index),
             "values": np.concatenate(values),
             "continuum": np.concatenate(cells),
         },
@@ -168,14 +213,7 @@ class Stored:
                 if _checksum(index, values, cells) != check:
                     raise OSError(f"block {number} fails its checksum")
                 labels[block.cells] = cells
-                for family, group, t, k, c in index.tolist():
-                    trace, averages, continua, values = np.split(
-                        values, np.cumsum([t * k, c * k, k * (c > 0)])
-                    )
-                    rest = (averages.reshape(c, k), continua.astype(int)) if c else ()
-                    pieces[FAMILIES[family]].append(
-                        Restriction(number, group, trace.reshape(t, k), *rest)
-                    )
+                unpack(number, index, values, pieces)
         return pieces
 
 

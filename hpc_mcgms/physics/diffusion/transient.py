@@ -28,15 +28,15 @@ class Stage(NamedTuple):
 
 
 def march(
-    solve: Callable[[int, np.ndarray], np.ndarray], start: np.ndarray, steps: int
+    solve: Callable[[int, np.ndarray], np.ndarray], start: np.ndarray, steps: int, first: int = 0
 ) -> Iterator[tuple[Stage, Stage]]:
     """Yield each step's stages, which ``solve(step, z)`` gives. The second is the new state."""
     state = start
-    for step in range(steps):
-        first = Stage(solve(step, state), state)
-        history = state + (1 - GAMMA) / GAMMA * (first.state - state)
+    for step in range(first, steps):
+        early = Stage(solve(step, state), state)
+        history = state + (1 - GAMMA) / GAMMA * (early.state - state)
         state = solve(step, history)
-        yield first, Stage(state, history)
+        yield early, Stage(state, history)
 
 
 class Evolution:
@@ -148,8 +148,10 @@ class CoarseEvolution:
             load[self._columns[number]] += part @ self.functions[number]
         return load
 
-    def states(self) -> Iterator[tuple[Stage, Stage]]:
-        """``march``, in the coarse space."""
+    def states(
+        self, first: int = 0, start: np.ndarray | None = None
+    ) -> Iterator[tuple[Stage, Stage]]:
+        """``march``, in the coarse space; by default from the initial state."""
 
         def stage(step: int, z: np.ndarray) -> np.ndarray:
             load = self._steady + self.data.rates[step] @ self._wells + z[-1] * self._initial
@@ -157,7 +159,18 @@ class CoarseEvolution:
                 load[columns] += mass @ z[columns]
             return np.append(self.system.solve(load), 0.0)
 
-        return march(stage, self.start, len(self.data.rates))
+        return march(stage, self.start if start is None else start, len(self.data.rates), first)
+
+    def by_block(self, state: np.ndarray) -> dict[int, np.ndarray]:
+        """Each block's coefficients of a state after the first step."""
+        return {number: state[columns] for number, columns in self._columns.items()}
+
+    def state_of(self, parts: dict[int, np.ndarray]) -> np.ndarray:
+        """The inverse of ``by_block``."""
+        state = np.zeros(len(self.start))
+        for number, columns in self._columns.items():
+            state[columns] = parts[number]
+        return state
 
     def downscale(self, state: np.ndarray) -> np.ndarray:
         """(n,) the field of a state."""

@@ -134,11 +134,11 @@ class _Trial:
         return max(lacks, key=lambda lack: lack.squared)
 
 
-def evolve(data: Evolution) -> tuple[CoarseEvolution, float]:
+def evolve(data: Evolution, bubbles: dict[int, np.ndarray]) -> tuple[CoarseEvolution, float]:
     """A coarse system within the case's tolerance, and its estimated error. Collective.
 
     The error is the largest, over the output times, of the relative energy error against the fine
-    solution with the same time steps.
+    solution with the same time steps. ``bubbles`` are those that an earlier run has found, if any.
     """
     model, steps = data.model, len(data.rates)
     basis, condensation = model.case.basis, model.condensation
@@ -146,8 +146,8 @@ def evolve(data: Evolution) -> tuple[CoarseEvolution, float]:
     checked = {*outputs, *(_after_changes(data) if basis.enrich else ())}
     with model.timers("estimate"):
         fine = KrylovEvolution(data, ACCURACY * min(basis.tolerance, LOOSEST))
-    bubbles: dict[int, np.ndarray] = {}
-    if basis.enrich:  # With the response to the storage, the space holds constants: mass is kept.
+    if basis.enrich and not model.journal.tables:
+        # With the response to the storage, the space holds constants: mass is kept.
         responses = condense_vector(condensation, data.capacity).interior
         for number, y in responses.items():
             subdomain = condensation.subdomains[number]
@@ -169,7 +169,36 @@ def evolve(data: Evolution) -> tuple[CoarseEvolution, float]:
         coarse.system.close()
         for residual, allowed in targets:
             _enrich(model, bubbles, residual, allowed)
+        model.offer(lambda: with_bubbles(model, bubbles, {}))
     raise stalled(worst, basis.tolerance)
+
+
+def with_bubbles(
+    model: EllipticModel, bubbles: dict[int, np.ndarray], more: dict[int, np.ndarray]
+) -> dict[int, np.ndarray]:
+    """For each block, the number of its bubbles, their values at its points, and more numbers."""
+    found = {}
+    for number, block in model.blocks.items():
+        interiors = bubbles.get(number, np.zeros((len(block.vertices), 0)))
+        values = model.condensation.extend(number, np.zeros(()), interiors.copy())
+        found[number] = np.concatenate([[values.shape[1]], values.ravel(), more.get(number, [])])
+    return found
+
+
+def without_bubbles(
+    model: EllipticModel, numbers: dict[int, np.ndarray]
+) -> tuple[dict[int, np.ndarray], dict[int, np.ndarray]]:
+    """The inverse of ``with_bubbles``."""
+    bubbles, more = {}, {}
+    for number, vector in numbers.items():
+        block, count = model.blocks[number], int(vector[0])
+        values, more[number] = np.split(vector[1:], [count * len(block.vertices)])
+        if count:
+            elements = model.forms.stiffness(block.cells)
+            loads = elements.multiply(block.layout.dofs, values.reshape(-1, count))
+            loads[block.layout.fixed] = 0
+            bubbles[number] = model.condensation.subdomains[number].condense(loads)
+    return bubbles, more
 
 
 def _relative(squared: float, size: float) -> float:

@@ -1,7 +1,10 @@
 """Effective permeability between two bounds, which cutting the cells brings together."""
 
-from collections.abc import Sequence
+import time
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
+from itertools import count
 
 import numpy as np
 from mpi4py import MPI
@@ -21,7 +24,10 @@ from hpc_mcgms.mesh.voxel_hybrid import is_plain
 from hpc_mcgms.mesh.voxel_samples import batches, samples_of
 from hpc_mcgms.mesh.voxels import Voxels
 from hpc_mcgms.parallel import Timers, collective, log, progress
+from hpc_mcgms.parallel.memory import require_memory
+from hpc_mcgms.physics.diffusion.cost import multilevel_bytes
 from hpc_mcgms.physics.diffusion.elements import FiniteElements
+from hpc_mcgms.physics.diffusion.journal import Journal
 from hpc_mcgms.physics.diffusion.medium import discretisation_of, warn_of_contrast
 from hpc_mcgms.physics.diffusion.permeameter import Effective, Permeameter, correlations, tensors
 from hpc_mcgms.physics.diffusion.volumes import Volumes
@@ -31,6 +37,9 @@ WIDE = 0.1
 
 ACCURACY, LOOSER, LARGE = 1e-9, 1e-6, 1_000_000
 """The relative energy error of each flow; and that beyond so many cells, where time matters."""
+
+TURN = 10.0
+"""The seconds after which the ranks put their blocks together, and may keep a checkpoint."""
 
 FASTEST = 4.0
 """A cut narrows a bracket by this factor if the solution is smooth, and else by less."""
@@ -75,7 +84,10 @@ class Upscaling:
         contacts: For a reservoir grid's blocks, the ``end_conductances`` of its uncut cells.
     """
 
-    def __init__(self, case: EllipticCase, mesh: Mesh, grid: CoarseGrid, timers: Timers) -> None:
+    def __init__(
+        self, case: EllipticCase, mesh: Mesh, grid: CoarseGrid, timers: Timers, journal: Journal
+    ) -> None:
+        self._journal, self._turn = journal, count()
         self._section = section = case.upscale or Upscale()
         self._axes, self._chosen = section.axes_of(mesh.dim), case.discretisation
         self.discretisations = _discretisations(case, section, mesh)
@@ -86,6 +98,9 @@ class Upscaling:
         self.contacts: np.ndarray | None = None
         with timers("fine"):
             while True:
+                require_memory(
+                    mesh.comm, multilevel_bytes(case, mesh, upscaling=True), "use fewer cells"
+                )
                 large = mesh.comm.allreduce(mesh.cell_count) > LARGE
                 self._accuracy = LOOSER if large else ACCURACY
                 cells = mesh if is_plain(mesh) else HybridMesh.of(mesh)
@@ -152,26 +167,35 @@ class Upscaling:
 
     def _in_batches(self, mesh: Voxels, grid: CoarseGrid, *, periodic: bool) -> Measured:
         """The blocks of voxels. Each rank measures its own, which saves memory and messages."""
-        count, d = len(grid.owner), mesh.dim
+        comm, d, journal = mesh.comm, mesh.dim, self._journal
+        # A row has a block's tensor, its directional values and their bounds, its fraction, and 1.
+        table = journal.tables.get("blocks", np.zeros((len(grid.owner), d * d + 3 * d + 2)))
+        todo, left = progress(batches(mesh, grid, table[:, -1] > 0), "batches of blocks"), True
+        while left:
+            new, left, end = np.zeros_like(table), False, time.monotonic() + TURN
+            with collective(comm):
+                for samples, numbers in todo:
+                    some = self._measure(samples, self._axes, periodic=periodic, together=False)
+                    bounds = [some.directional] * 2 if some.bounds is None else some.bounds
+                    columns = (
+                        some.tensor.reshape(-1, d * d),
+                        some.directional,
+                        *bounds,
+                        some.fraction,
+                    )
+                    own = (grid.owner[numbers] == comm.rank) & (table[numbers, -1] == 0)
+                    new[numbers[own]] = np.column_stack([*columns, np.ones(len(own))])[own]
+                    if left := time.monotonic() > end:
+                        break
+            comm.Allreduce(MPI.IN_PLACE, new)
+            journal.tables["blocks"] = table = table + new
+            if (left := comm.allreduce(left, op=MPI.LOR)) and journal.due():
+                journal.keep()
         asked = np.where(np.isin(range(d), self._axes), 0, np.nan)
-        tensor, directional = (
-            np.tile(np.add.outer(asked, asked), (count, 1, 1)),
-            np.tile(asked, (count, 1)),
-        )
-        bounds, fraction = np.array([directional] * 2), np.zeros(count)
-        with collective(mesh.comm):
-            for samples, numbers in progress(batches(mesh, grid), "batches of blocks"):
-                some = self._measure(samples, self._axes, periodic=periodic)
-                tensor[numbers], directional[numbers] = some.tensor, some.directional
-                bounds[:, numbers], fraction[numbers] = (
-                    0 if some.bounds is None else some.bounds,
-                    some.fraction,
-                )
-        for array in (tensor, directional, bounds, fraction):
-            mesh.comm.Allreduce(MPI.IN_PLACE, array)
-        return Measured(
-            tensor, directional, None if self.whole.bounds is None else bounds, fraction, 0
-        )
+        tensor = table[:, : d * d].reshape(-1, d, d) + np.add.outer(asked, asked)
+        values = table[:, d * d : -2].reshape(-1, 3, d).swapaxes(0, 1) + asked
+        bounds = None if self.whole.bounds is None else values[1:]
+        return Measured(tensor, values[0], bounds, table[:, -2], 0)
 
     def _deck_blocks(self, mesh: HybridMesh, grid: CoarseGrid, deck: CoarseDeck) -> Samples:
         """The blocks of a reservoir grid, with their true lengths and volumes."""
@@ -184,12 +208,19 @@ class Upscaling:
         return samples
 
     def _measure(
-        self, samples: Samples, axes: Sequence[int], *, periodic: bool, only: int | None = None
+        self,
+        samples: Samples,
+        axes: Sequence[int],
+        *,
+        periodic: bool,
+        only: int | None = None,
+        together: bool = True,
     ) -> Measured:
         found: dict[str, Effective] = {}
         kept = slice(None) if only is None else slice(only, only + 1)
         for name in self.discretisations:
-            meter = Permeameter(samples, name, self._accuracy)
+            remembered = partial(self._remembered, next(self._turn)) if together else _computed
+            meter = Permeameter(samples, name, self._accuracy, remembered)
             if periodic:
                 each = meter.periodic(axes, walls=Volumes(samples.hybrid).two_point)
             else:
@@ -203,6 +234,13 @@ class Upscaling:
         bounds = np.sort([each.directional for each in found.values()], axis=0)
         best = found[self._chosen] if self._chosen else _between(*found.values())
         return Measured(*best, bounds, fraction, unknowns)
+
+    def _remembered(self, turn: int, name: str, compute: Callable[[], np.ndarray]) -> np.ndarray:
+        """A flow's figures. Measurements take the same turns in every run."""
+        start, found = time.monotonic(), self._journal.remembered(f"{turn} {name}", compute)
+        if (seconds := time.monotonic() - start) > TURN / 2:
+            log.info("The flow along %s took %.0f s.", "xyz"[int(name[-1])], seconds)
+        return found
 
     def _needs_cutting(self, mesh: Mesh) -> bool:
         """Whether the bracket is too wide and may be narrowed. If it may not, warn."""
@@ -230,6 +268,10 @@ class Upscaling:
             *(axis, apart(width), remedy),
         )
         return False
+
+
+def _computed(_: str, compute: Callable[[], np.ndarray]) -> np.ndarray:
+    return compute()
 
 
 def apart(width: float) -> str:

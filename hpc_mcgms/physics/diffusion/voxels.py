@@ -156,6 +156,18 @@ class VoxelVolumes(OnVoxels, Volumes):
         links = points >= self.mesh.cell_count
         load[points[links]] += forces[links]
 
+    def lasting(self) -> np.ndarray:
+        """All but the links between ranks."""
+        return np.r_[np.ones(self.mesh.cell_count, bool), ~self.mesh.border]
+
+    def complete(self, u: np.ndarray) -> None:
+        """Both cells' fluxes agree there."""
+        mesh, halves = self.mesh, self.halves(self.mesh.cell_data["kappa"])[1]
+        links = np.column_stack([halves[:, 0] * u[mesh.holders], halves])
+        pulls, weights = mesh.shared.sum(np.pad(links, ((mesh.cell_count, 0), (0, 0)))).T
+        between = ~self.lasting()
+        u[between] = pulls[between] / weights[between]
+
     def positions(self, cells: Cells) -> np.ndarray:
         """From each centre to its facets."""
         return np.pad(self._reaches(cells), ((0, 0), (1, 0), (0, 0)))

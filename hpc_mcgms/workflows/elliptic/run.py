@@ -17,12 +17,14 @@ from hpc_mcgms.mesh.mesh import Mesh
 from hpc_mcgms.parallel import Timers
 from hpc_mcgms.physics.diffusion.basis_solution import BasisSolution
 from hpc_mcgms.physics.diffusion.comparison import compare_discretisations
+from hpc_mcgms.physics.diffusion.journal import Journal
 from hpc_mcgms.physics.diffusion.medium import prepare_medium, takes_multilevel
 from hpc_mcgms.physics.diffusion.model import EllipticModel
 from hpc_mcgms.physics.diffusion.multilevel import MultilevelProblem
 from hpc_mcgms.physics.diffusion.problem import EllipticProblem
 from hpc_mcgms.physics.diffusion.solution import Solution
 from hpc_mcgms.workflows.elliptic import report
+from hpc_mcgms.workflows.elliptic.checkpoints import Checkpoints
 from hpc_mcgms.workflows.resume import Inputs, inputs_of
 
 
@@ -30,7 +32,7 @@ from hpc_mcgms.workflows.resume import Inputs, inputs_of
 def open_job(
     case: EllipticCase, comm: MPI.Comm, folder: Path | None, mesh: Mesh | None, resume: bool
 ) -> Iterator["EllipticJob"]:
-    """Read a case's medium. A run keeps no checkpoint, so an unfinished one starts again."""
+    """Read a case's medium, and choose its method."""
     model: EllipticProblem
     if case.basis.file is not None:
         model = EllipticModel(case, comm, mesh, evolving=True)
@@ -42,16 +44,17 @@ def open_job(
         else:
             model = EllipticModel(case, comm, evolving=True, prepared=(medium, timers))
     with model:
-        yield EllipticJob(model, folder)
+        yield EllipticJob(model, folder, resume)
 
 
 class EllipticJob:
-    """A ``Job``, steady or in time."""
+    """A ``Job``, steady or in time. After SIGUSR1, a long one raises ``Stopped``."""
 
     table = staticmethod(report.table)
 
-    def __init__(self, model: EllipticProblem, folder: Path | None) -> None:
+    def __init__(self, model: EllipticProblem, folder: Path | None, resume: bool) -> None:
         self._model, self._folder, self.timers = model, folder, model.timers
+        self._resume = resume
 
     @cached_property
     def inputs(self) -> Inputs:
@@ -63,7 +66,14 @@ class EllipticJob:
 
     def execute(self, overwrite: bool) -> tuple[dict[str, Any], Any]:
         """Solve to the tolerance."""
-        model = self._model
+        model, journal = self._model, None
+        if self._folder is not None:
+            seconds = model.case.output.checkpoint_seconds
+            model.journal = journal = Checkpoints(
+                model.comm, self._folder, "run", seconds, lambda: self.inputs, self.timers
+            )
+            if not (self._resume and journal.resume()):
+                journal.remove()
         if model.case.time is None:
             figures, solution = _steady(model, self._folder)
         else:
@@ -71,6 +81,9 @@ class EllipticJob:
 
             assert isinstance(model, EllipticModel)
             figures, solution = run_transient(model, model.case.time, self._folder)
+        if journal is not None:
+            journal.remove()
+            model.journal = Journal()
         report.warn_if_large(model, figures["estimated_error"])
         return report.describe(model) | figures, solution
 
@@ -79,7 +92,8 @@ def _steady(model: EllipticProblem, folder: Path | None) -> tuple[dict[str, Any]
     case, fine = model.case, None
     solution: Solution
     if isinstance(model, EllipticModel) and case.basis.enrich:
-        solution = model.adapt(Query(), plain_first=case.basis.file is None)
+        is_new = model.recall() is None and case.basis.file is None
+        solution = model.adapt(Query(), plain_first=is_new)
     else:
         solution = model.solve(Query())
     figures: dict[str, Any] = {"coarse_dofs": solution.coarse_dofs}

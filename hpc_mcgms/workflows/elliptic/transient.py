@@ -1,6 +1,7 @@
 """The results of a time-dependent elliptic case."""
 
 from collections import deque
+from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import chain
 from pathlib import Path
@@ -14,8 +15,8 @@ from hpc_mcgms.io.results.xdmf import FieldWriter
 from hpc_mcgms.parallel import progress
 from hpc_mcgms.physics.diffusion.fluxes import through
 from hpc_mcgms.physics.diffusion.model import EllipticModel
-from hpc_mcgms.physics.diffusion.transient import Evolution, Stage, march
-from hpc_mcgms.physics.diffusion.transient_error import evolve
+from hpc_mcgms.physics.diffusion.transient import CoarseEvolution, Evolution, Stage, march
+from hpc_mcgms.physics.diffusion.transient_error import evolve, with_bubbles, without_bubbles
 from hpc_mcgms.workflows.elliptic import report
 from hpc_mcgms.workflows.tables import write_csv
 
@@ -43,8 +44,16 @@ def run_transient(
     model: EllipticModel, time: Time, folder: Path | None
 ) -> tuple[dict[str, Any], TransientSolution]:
     """Step through time, and return the summary's figures and the solution. Collective."""
-    data, mesh = Evolution(model, time), model.mesh
-    coarse, error = evolve(data)
+    data, mesh, tables = Evolution(model, time), model.mesh, model.journal.tables
+    bubbles, parts = without_bubbles(model, model.recall() or {})
+    if "history" in tables:
+        coarse, error = CoarseEvolution(data, model.space, bubbles), float(tables["error"])
+        history, upscaled = tables["history"].tolist(), list(tables["upscaled"])
+        marched = coarse.states(len(history) - 1, coarse.state_of(parts))
+        stages: Iterator[Stage] = (last for _, last in marched)
+    else:
+        (coarse, error), history, upscaled = evolve(data, bubbles), [], []
+        stages = chain([Stage(coarse.start, coarse.start)], (last for _, last in coarse.states()))
     series = None
     if folder is not None:
         withdraw(model.comm, folder)
@@ -54,9 +63,13 @@ def run_transient(
             else None
         )
     observe, times = coarse.observer(), data.times[data.outputs]
-    history, upscaled, u = [], [], data.initial
-    stages = chain([Stage(coarse.start, coarse.start)], (last for _, last in coarse.states()))
-    for level, stage in enumerate(progress(stages, "time levels", time.steps + 1)):
+    u, state, first = data.initial, coarse.start, len(history)
+
+    def kept() -> dict[int, np.ndarray]:
+        tables.update(history=np.array(history), upscaled=np.array(upscaled), error=np.array(error))
+        return with_bubbles(model, bubbles, coarse.by_block(state))
+
+    for level, stage in enumerate(progress(stages, "time levels", time.steps + 1 - first), first):
         state = stage.state
         history.append([data.times[level], *observe(state)])
         if level in data.outputs:
@@ -67,6 +80,8 @@ def run_transient(
                     cells = report.medium_fields(model) | {"U": report.by_cell(model, upscaled[-1])}
                     fields = report.placed(model, {"u": u}, cells)
                     series.write_step(times[: len(upscaled)].tolist(), *fields)
+        if 0 < level < time.steps:
+            model.offer(kept)
     coarse.system.close()
 
     figures: dict[str, Any] = {"coarse_dofs": coarse.system.size, "estimated_error": 100 * error}

@@ -14,11 +14,12 @@ from hpc_mcgms.io.results.folder import withdraw
 from hpc_mcgms.io.results.signals import Signals, Stopped
 from hpc_mcgms.mesh.mesh import Mesh
 from hpc_mcgms.parallel import Timers, progress
+from hpc_mcgms.parallel.memory import require_memory
 from hpc_mcgms.workflows.two_phase import report, restart
 from hpc_mcgms.workflows.two_phase.flood import Flood
 from hpc_mcgms.workflows.two_phase.recording import Recorder
 from hpc_mcgms.workflows.two_phase.schedule import Clock
-from hpc_mcgms.workflows.two_phase.setup import prepare_flow
+from hpc_mcgms.workflows.two_phase.setup import flow_bytes, prepare_flow
 from hpc_mcgms.workflows.two_phase.study import Study
 
 REBALANCE_STEPS = 50
@@ -66,6 +67,7 @@ class TwoPhaseJob:
             if stored not in (None, found[3]["mesh_hash"]):
                 found = prepare_flow(case, comm, mesh, parallel_cuts=True)
             self._stokes, self._grid, self._initial, self._pores = found
+            require_memory(comm, flow_bytes(case, self._stokes.mesh), "use fewer cells")
             porosity = self._pores["porosity"]
             self.inputs = restart.inputs_of(case, self._stokes.mesh, self._initial, porosity)
 

@@ -17,6 +17,14 @@ from hpc_mcgms.physics.stokes.pores import open_pores
 from hpc_mcgms.physics.stokes.problem import Conditions, Stokes
 from hpc_mcgms.workflows.two_phase.window import coarse_grid
 
+FLOW_BYTES = {"fine": 12_000, "study": 21_000, "predict": 20_000}
+"""For each cell of a two-phase case, by mode, without its particles."""
+
+
+def flow_bytes(case: TwoPhaseCase, mesh: Mesh) -> float:
+    """The memory that this rank's triangles will take."""
+    return mesh.cell_count * (FLOW_BYTES[case.run.mode] + 100 * case.particles.per_cell)
+
 
 def prepare_flow(
     case: TwoPhaseCase, comm: MPI.Comm, mesh: Mesh | None = None, *, parallel_cuts: bool = False
