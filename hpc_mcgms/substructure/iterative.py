@@ -80,6 +80,8 @@ class _Implicit(ABC):
 class Sparse(_Implicit):
     """It factors its interior alone, which takes a twentieth of a direct one's memory in 3D."""
 
+    _factor: Factor | None = None
+
     def _respond(self, loads: np.ndarray) -> np.ndarray:
         if self._factor is None:
             self._factor = self.layout.interior_plan.factor(*self._elements)[0]
@@ -87,7 +89,7 @@ class Sparse(_Implicit):
 
     def close(self) -> None:
         """Forget the factor."""
-        self._factor: Factor | None = None
+        self._factor = None
 
 
 class Iterative(_Implicit):

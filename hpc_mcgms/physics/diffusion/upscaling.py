@@ -176,11 +176,11 @@ class Upscaling:
             with collective(comm):
                 for samples, numbers in todo:
                     some = self._measure(samples, self._axes, periodic=periodic, together=False)
-                    bounds = [some.directional] * 2 if some.bounds is None else some.bounds
+                    ends = [some.directional] * 2 if some.bounds is None else some.bounds
                     columns = (
                         some.tensor.reshape(-1, d * d),
                         some.directional,
-                        *bounds,
+                        *ends,
                         some.fraction,
                     )
                     own = (grid.owner[numbers] == comm.rank) & (table[numbers, -1] == 0)

@@ -83,7 +83,11 @@ class Checkpoints(Journal):
         comm, inputs = self._comm, self._inputs()
         with self._timers("checkpoint"):
             ids, values = rows or (np.zeros(0, np.int64), np.zeros(0))
-            record = {"problem": "elliptic", "verb": self._verb, "mesh_hash": inputs.mesh_hash}
+            record: dict[str, object] = {
+                "problem": "elliptic",
+                "verb": self._verb,
+                "mesh_hash": inputs.mesh_hash,
+            }
             record |= {"case": inputs.case.model_dump(mode="json"), "contents": inputs.contents}
             state = {"state": (checkpoint.Keys(comm, ids), values)}
             checkpoint.save(comm, self._path, state, record, self.tables)
