@@ -46,6 +46,12 @@ def configure(solver: Any, prefix: str, defaults: Mapping[str, object]) -> None:
         raise InputError(f"PETSc refused a -{prefix} option: {cause_of(error)}.") from error
 
 
+def users_option(prefix: str, key: str) -> str:
+    """The value that the user has given an option, or an empty string."""
+    text = PETSc.Options(prefix).getString(key, "")
+    return "" if text == _defaults.get(prefix, {}).get(key) else text
+
+
 def _withdraw_defaults(prefix: str) -> None:
     options = PETSc.Options(prefix)
     for key, text in _defaults.get(prefix, {}).items():

@@ -46,8 +46,9 @@ class CoarseSpace:
         version: How often it has changed.
     """
 
-    def __init__(self, skeleton: Skeleton, role: Role) -> None:
-        self.skeleton, self._role = skeleton, role
+    def __init__(self, skeleton: Skeleton, role: Role, positions: np.ndarray | None = None) -> None:
+        """An iterative system needs (m, d) the place of each of this rank's subdomains."""
+        self.skeleton, self._role, self._positions = skeleton, role, positions
         self.functions: dict[int, Functions] = {}
         self.version = 0
 
@@ -72,7 +73,7 @@ class CoarseSpace:
             if given is not None:
                 flat = join(ids, int)
                 given = flat[np.isin(flat >> GROUP_BITS, given)]
-            self.system = CoarseSystem(comm, self._role, ids, given)
+            self.system = CoarseSystem(comm, self._role, ids, given, self._positions)
             self.columns = dict(zip(numbers, self.system.columns, strict=True))
             self._spans = spans({number: len(rows) for number, rows in self.columns.items()})
         if renumbered or altered:

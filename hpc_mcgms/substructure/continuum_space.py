@@ -9,7 +9,7 @@ from hpc_mcgms.ragged import join
 from hpc_mcgms.substructure.coarse import CoarseSpace, Functions, unknowns_of
 from hpc_mcgms.substructure.condensation import Condensation
 from hpc_mcgms.substructure.family import Restrictions
-from hpc_mcgms.substructure.system import GALERKIN, SHIFT
+from hpc_mcgms.substructure.system import SHIFT, Role
 
 
 class ContinuumSpace(CoarseSpace):
@@ -22,9 +22,15 @@ class ContinuumSpace(CoarseSpace):
     """
 
     def __init__(
-        self, condensation: Condensation, families: Sequence[Restrictions], *, harmonic: bool
+        self,
+        condensation: Condensation,
+        families: Sequence[Restrictions],
+        role: Role,
+        *,
+        harmonic: bool,
     ) -> None:
-        super().__init__(condensation.skeleton, GALERKIN)
+        positions = condensation.grid.index(np.array(list(condensation.blocks), int))
+        super().__init__(condensation.skeleton, role, positions)
         self.condensation, self.families, self.harmonic = condensation, families, harmonic
         self._stride = int(np.prod(condensation.grid.node_shape))
         self.group_count = self._stride * len(families)

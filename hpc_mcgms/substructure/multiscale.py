@@ -15,6 +15,7 @@ from hpc_mcgms.substructure.family import BasisFamily, Restriction, Restrictions
 from hpc_mcgms.substructure.loads import Dirichlet, Load
 from hpc_mcgms.substructure.neighbourhoods import Neighbourhoods, Smoother
 from hpc_mcgms.substructure.response import Response, averages_of, galerkin
+from hpc_mcgms.substructure.system import GALERKIN
 
 ROBUST = 0.25
 """Eigenfunctions with μ above this make corrections converge at any contrast."""
@@ -35,6 +36,7 @@ class Multiscale:
     Attributes:
         families: The functions of each of ``FAMILIES``.
         threshold: The least μ of an eigenfunction.
+        role: That of the coarse systems.
     """
 
     def __init__(
@@ -46,6 +48,7 @@ class Multiscale:
         threshold: float = ROBUST,
         *,
         enriching: bool = True,
+        coarse_solver: str,
     ) -> None:
         """Condense the blocks. Unless ``enriching``, the enriched space only serves estimates."""
         self.family, self.timers, self.threshold = family, timers, threshold
@@ -54,9 +57,14 @@ class Multiscale:
             self.condensation = condensation = Condensation(blocks, subdomains, family.layers)
         self.skeleton = condensation.skeleton
         self.families = {name: Restrictions(condensation) for name in FAMILIES}
+        self.role = role = GALERKIN._replace(method=coarse_solver)
         self._spaces = {
-            "plain": ContinuumSpace(condensation, [self.families["continuum"]], harmonic=False),
-            "enriched": ContinuumSpace(condensation, list(self.families.values()), harmonic=True),
+            "plain": ContinuumSpace(
+                condensation, [self.families["continuum"]], role, harmonic=False
+            ),
+            "enriched": ContinuumSpace(
+                condensation, list(self.families.values()), role, harmonic=True
+            ),
         }
         self._smoother: Smoother = Neighbourhoods(condensation)
         if not condensation.explicit:

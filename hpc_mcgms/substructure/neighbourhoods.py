@@ -1,13 +1,9 @@
 """What the continuum functions miss: local eigenfunctions, and local responses to the residual.
 
-All of it lives on the traces inside each neighbourhood. With S the neighbourhood's matrix under a
-zero boundary condition and Ŝ the one under a natural condition, Ŝ⁻¹ - S⁻¹ maps a load to a harmonic
-function v. The eigenfunctions are the χv of greatest ratio μ = a(χv, χv) / a(v, v), as in the
-multiscale spectral GFEM, so a solution's local error is about √μ of the first one left out.
+All of it lives on the traces inside each neighbourhood.
 """
 
 from collections.abc import Iterator
-from functools import cache
 from typing import Protocol
 
 import numpy as np
@@ -16,16 +12,8 @@ from hpc_mcgms.parallel import progress
 from hpc_mcgms.ragged import Segments
 from hpc_mcgms.substructure.condensation import Condensation
 from hpc_mcgms.substructure.family import Restriction, affected
+from hpc_mcgms.substructure.harmonic_modes import harmonic_modes
 from hpc_mcgms.substructure.patch import Patch
-
-NATURAL_SHIFT = 1e-13
-"""Makes Ŝ regular, so that a constant has a large but finite μ."""
-
-PROBES = 8
-"""The subspace that the eigenfunctions are first sought in. It doubles while it is too small."""
-
-SPARE_PROBES = 2
-"""The subspace is large enough once this many of its μ fall below the threshold."""
 
 TIE = 1e-4
 """Responses whose energies differ by less are taken or left together, on any number of ranks."""
@@ -70,50 +58,19 @@ class Neighbourhood:
             source[dofs] += block.volumes @ block.W
         self.torsion = abs(self.solve(abs(source[self._inner]))) + np.finfo(float).tiny
 
-    def _padded(self, values: np.ndarray) -> np.ndarray:
-        whole = np.zeros((len(self._patch.index), *values.shape[1:]))
-        whole[self._inner] = values
-        return whole
-
     def solve(self, load: np.ndarray) -> np.ndarray:
         """S⁻¹ of a load on ``rows``."""
-        return self._factor.solve(self._padded(load))[self._inner]
+        return self._factor.solve(self._patch.pattern.padded(load))[self._inner]
 
     def restrictions(self, functions: np.ndarray) -> Iterator[Restriction]:
         """Cut (rows, k) functions into blocks."""
-        for number, trace in self._patch.cut(self._padded(functions)).items():
+        for number, trace in self._patch.cut(self._patch.pattern.padded(functions)).items():
             yield Restriction(number, self._node, trace)
 
     def eigenfunctions(self, threshold: float) -> np.ndarray:
-        """(rows, k) by subspace iteration, in coordinates a = Rᵀu whose length is the energy."""
-        inner, closed, pattern = self._inner, self._factor, self._patch.pattern
-        if len(inner) == 0:
-            return np.zeros((0, 0))
-        natural, _ = pattern.plan(pattern.dirichlet).factor(
-            [block.S for block in self._patch.blocks], shift=NATURAL_SHIFT, negligible=0
-        )
-        chi = self._padded(self.chi[:, None])
-
-        def harmonic(a: np.ndarray) -> np.ndarray:
-            load = closed.root(self._padded(a)) * chi
-            return (natural.solve(load.copy()) - closed.solve(load)) * chi
-
-        width = PROBES
-        while True:
-            width = min(width, len(inner))
-            sample = closed.root_transposed(harmonic(_probes(len(inner), width)))
-            Q = np.linalg.qr(sample[inner])[0]
-            functions = harmonic(Q)
-            mu, vectors = np.linalg.eigh(Q.T @ closed.root_transposed(functions.copy())[inner])
-            keep = mu > threshold
-            if keep.sum() <= width - SPARE_PROBES or width == len(inner):
-                return functions[inner] @ (vectors[:, keep] / mu[keep])
-            width *= 2
-
-
-@cache
-def _probes(rows: int, columns: int) -> np.ndarray:
-    return np.random.default_rng(0).standard_normal((rows, columns))
+        """(rows, k) its ``harmonic_modes`` with μ above a threshold."""
+        matrices = [block.S for block in self._patch.blocks]
+        return harmonic_modes(self._patch.pattern, matrices, self._factor, self.chi, threshold)
 
 
 class Neighbourhoods:

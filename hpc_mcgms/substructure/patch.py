@@ -37,6 +37,12 @@ class Pattern:
             self._plans[key] = Plan(self.dofs, self.centres, np.where(fixed, FIX, ELIMINATE))
         return self._plans[key]
 
+    def padded(self, values: np.ndarray) -> np.ndarray:
+        """Values on the inner unknowns, with zeros on the rim."""
+        whole = np.zeros((len(self.rim), *values.shape[1:]))
+        whole[self.inner] = values
+        return whole
+
 
 class Patch:
     """A neighbourhood, with or without oversampling.

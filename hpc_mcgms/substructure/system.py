@@ -1,6 +1,7 @@
 """A distributed sum of small dense matrices, and its PETSc solver."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -10,10 +11,14 @@ from hpc_mcgms.linalg import solvers
 from hpc_mcgms.linalg.solvers import CHOLESKY, Options, Solver
 from hpc_mcgms.parallel import SharedIndex
 from hpc_mcgms.ragged import join
+from hpc_mcgms.substructure.schwarz import Schwarz
 
 SHIFT = 2e-14
 """Coarse functions can be dependent, or nearly so. Each gets this multiple of its energy under the
 diagonal of S added, which is just above the round-off in its row of the coarse matrix."""
+
+ACCURACY = 1e-8
+"""The relative energy error of an iterative solve: a hundredth of the least ``basis.tolerance``."""
 
 
 class Role(NamedTuple):
@@ -25,6 +30,8 @@ class Role(NamedTuple):
         options: Its default options.
         positive: The matrix is positive semidefinite, and is scaled to a unit diagonal.
         redundant: Up to this many unknowns, each rank factors its own copy.
+        method: ``"direct"``; or for a positive system on a grid, ``"iterative"`` or ``"auto"``.
+        accuracy: That of an iterative solve.
     """
 
     prefix: str
@@ -32,6 +39,8 @@ class Role(NamedTuple):
     options: Options
     positive: bool = False
     redundant: int = 0
+    method: str = "direct"
+    accuracy: float = ACCURACY
 
 
 # Delaying the near-zero pivots of a positive matrix would only overrun MUMPS's workspace. One that
@@ -40,6 +49,33 @@ _STATIC_PIVOTS = {"mat_mumps_cntl_1": 0, "mat_mumps_cntl_4": 1e-15, "mat_mumps_i
 
 GALERKIN = Role("coarse_", "coarse solver", CHOLESKY | _STATIC_PIVOTS | {"ksp_rtol": 1e-10}, True)
 """The coarse system of a positive problem."""
+
+INNER_ACCURACY = 0.1
+"""The accuracy of a further level. A closer solve saves no iterations on the level above."""
+
+LAST_LEVEL = 10_000
+"""Each rank factors its own copy of a further level up to this size, in well under a second."""
+
+# Further levels are solved inexactly, so CG is flexible. Only its natural norm measures the energy:
+# the others see the huge coefficients of functions that cancel. A solve takes 20 to 40 iterations.
+_KRYLOV = {"ksp_type": "fcg", "ksp_norm_type": "natural", "ksp_max_it": 300}
+
+LARGEST_DIRECT = {2: 2_000_000, 3: 200_000}
+"""TODO"""
+
+MOST_DIRECT_RANKS = 256
+"""TODO"""
+
+
+def _iterates(role: Role, size: int, ranks: int, dimension: int) -> bool:
+    """Whether a system takes the iterative solver's defaults."""
+    users = partial(solvers.users_option, role.prefix)
+    if role.method == "direct" or size <= role.redundant or users("ksp_type") == "preonly":
+        return False
+    if role.method == "iterative":
+        return True
+    large = size > (LAST_LEVEL if ranks > MOST_DIRECT_RANKS else LARGEST_DIRECT[dimension])
+    return large and not (users("pc_type") or users("pc_factor_mat_solver_type"))
 
 
 class CoarseSystem:
@@ -51,29 +87,66 @@ class CoarseSystem:
         ids: The global ids of the unknowns that this rank's subdomains have, ascending.
         columns: The rows of each subdomain's unknowns.
         size: The number of unknowns that are solved for, over all ranks.
+        method: ``"iterative"`` if its solver is a Krylov method, and else ``"direct"``.
+        iterations: The most that any solve has taken.
     """
 
     def __init__(
-        self, comm: MPI.Comm, role: Role, ids: Sequence[np.ndarray], given: np.ndarray | None = None
+        self,
+        comm: MPI.Comm,
+        role: Role,
+        ids: Sequence[np.ndarray],
+        given: np.ndarray | None = None,
+        positions: np.ndarray | None = None,
     ) -> None:
-        """Take each subdomain's global ids, and those of the unknowns that are zero."""
+        """Make the matrix's pattern, and choose its solver.
+
+        Args:
+            comm: The communicator.
+            role: What it is for.
+            ids: Each subdomain's global ids.
+            given: Those of the unknowns that are zero, in a direct system.
+            positions: (m, d) each subdomain's place in a grid. Without, the system is direct.
+        """
         self.ids, self.rows = np.unique(join(ids, int), return_inverse=True)
         self.columns = np.split(self.rows, np.cumsum([len(some) for some in ids], dtype=int))[:-1]
         self._free = np.flatnonzero(~np.isin(self.ids, [] if given is None else given))
         self._shared = SharedIndex(comm, self.ids[self._free])
         owned = int(self._shared.owned.sum())
         self.size, self._role = comm.allreduce(owned), role
-        self._scale = np.ones(owned)
+        self._scale, self.method, self.iterations = np.ones(owned), "direct", 0
+        self._schwarz: Schwarz | None = None
         if not self.size:
             return
         number = np.full(len(self.ids), -1)
         number[self._free] = self._shared.numbering()
         self._A = solvers.allocate(comm, owned, [number[columns] for columns in self.columns])
-        options = role.options
-        if comm.size > 1 and self.size <= role.redundant:
+        options, prepare = role.options, None
+        if positions is not None and _iterates(role, self.size, comm.size, positions.shape[1]):
+            options = options | _KRYLOV | {"ksp_rtol": role.accuracy}
+            if not solvers.users_option(role.prefix, "pc_type"):
+                prepare = partial(self._precondition, positions)
+                del options["pc_type"]
+        elif comm.size > 1 and self.size <= role.redundant:
             options = {"ksp_type": "preonly", "pc_type": "redundant"}
             options |= solvers.prefixed("redundant_", role.options)
-        self._solver = Solver(self._A, role.prefix, options, role.what)
+        self._solver = Solver(self._A, role.prefix, options, role.what, prepare)
+        if self._solver.ksp.getType() != "preonly":
+            self.method = "iterative"
+
+    def _precondition(self, positions: np.ndarray, solver: Solver) -> None:
+        comm, prefix = self._shared.comm, self._role.prefix + "next_"
+        role = self._role._replace(
+            prefix=prefix, redundant=LAST_LEVEL, method="iterative", accuracy=INNER_ACCURACY
+        )
+        self._schwarz = Schwarz(
+            self._shared,
+            self.columns,
+            positions,
+            lambda ids, places: CoarseSystem(comm, role, ids, positions=places),
+        )
+        solver.ksp.pc.setType("python")
+        solver.ksp.pc.setPythonContext(self._schwarz)
 
     def assemble(self, matrices: Sequence[np.ndarray]) -> "CoarseSystem":
         """Take each subdomain's matrix. New values keep the ordering of the old ones."""
@@ -85,6 +158,8 @@ class CoarseSystem:
             ones.set(1.0)
             self._A.setDiagonal(ones)  # Also for functions that vanish.
             ones.destroy()
+        if self._schwarz is not None:
+            self._schwarz.update(matrices, self._shared.spread(self._scale))
         return self
 
     def zeros(self) -> np.ndarray:
@@ -98,9 +173,13 @@ class CoarseSystem:
             scale = self._scale.reshape(-1, *[1] * (load.ndim - 1))
             own = self._solver.solve(scale * self._shared.collect(load[self._free]))
             solution[self._free] = self._shared.spread(scale * own)
+            if self.method == "iterative":
+                self.iterations = max(self.iterations, self._solver.ksp.getIterationNumber())
         return solution
 
     def close(self) -> None:
         """Free the PETSc objects."""
         if self.size:
             self._solver.close()
+        if self._schwarz is not None:
+            self._schwarz.close()

@@ -78,6 +78,8 @@ class Basis(Section):
     """How the constrained local problems are solved; ``"auto"`` chooses by their size."""
     subdomains: Annotated[str, registered(registry.SUBDOMAINS)] | None = None
     """``"direct"`` factors each block, and ``"iterative"`` uses multigrid; by default, by size."""
+    coarse_solver: Literal["auto", "direct", "iterative"] = "auto"
+    """MUMPS, or CG with multilevel Schwarz; ``"auto"`` chooses by size and number of ranks."""
     file: CasePath | None = None
     """A stored basis. It brings its continua, and the defaults of ``coarse`` and ``basis``."""
 

@@ -138,6 +138,7 @@ class EllipticModel(EllipticProblem):
             self.timers,
             threshold,
             enriching=case.basis.enrich,
+            coarse_solver=case.basis.coarse_solver,
         )
         self.condensation = self.multiscale.condensation
         if stored is not None:

@@ -40,7 +40,8 @@ def stage_solver(data: Evolution) -> Iterator[Solve]:
     try:
         if model.condensation.explicit:
             family, kind = model.multiscale.family, model.subdomains
-            multiscale = Multiscale(blocks, kind, family, Timers(), THRESHOLD)
+            method = model.case.basis.coarse_solver
+            multiscale = Multiscale(blocks, kind, family, Timers(), THRESHOLD, coarse_solver=method)
             yield partial(_by_corrections, multiscale)
             multiscale.close()  # Not after a failure, when the other ranks may not be here.
         else:

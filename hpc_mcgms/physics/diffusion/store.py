@@ -61,7 +61,7 @@ def save(
         check = _checksum(np.array(index[first:], np.int64), values[-1], cells[-1])
         records.append((number, len(index) - first, len(values[-1]), len(cells[-1]), check))
     settings = {
-        "basis": basis.model_dump(exclude={"file", "subdomains"}),
+        "basis": basis.model_dump(exclude={"file", "subdomains", "coarse_solver"}),
         "continua": asdict(continua),
         "discretisation": medium.forms.name,
         "parted": medium.parted,

@@ -14,7 +14,7 @@ from hpc_mcgms.physics.diffusion.wells import Wells
 from hpc_mcgms.substructure.coarse import unknowns_of
 from hpc_mcgms.substructure.loads import condense_dirichlet, cut, middle
 from hpc_mcgms.substructure.subdomain import Elements
-from hpc_mcgms.substructure.system import GALERKIN, SHIFT, CoarseSystem
+from hpc_mcgms.substructure.system import SHIFT, CoarseSystem
 
 GAMMA = 1 - np.sqrt(0.5)
 """Of the two-stage SDIRK scheme: second order, L-stable, and with one matrix for both stages."""
@@ -128,7 +128,9 @@ class CoarseEvolution:
             matrices.append(matrix)
             more = unknowns_of(np.array([space.group_count + number]), np.array([own.shape[1]]))
             ids.append(np.concatenate([coarse.ids, more]))
-        self.system = CoarseSystem(model.comm, GALERKIN, ids).assemble(matrices)
+        positions = model.grid.index(np.array(list(model.blocks), int))
+        self.system = CoarseSystem(model.comm, multiscale.role, ids, positions=positions)
+        self.system.assemble(matrices)
         self.start = np.append(self.system.zeros(), 1.0)
         self._columns = dict(zip(self.functions, self.system.columns, strict=True))
         # The lifting's constant exerts no force, and would only add round-off.

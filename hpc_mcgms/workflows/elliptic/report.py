@@ -10,7 +10,9 @@ from hpc_mcgms.continua.threshold import conductivity
 from hpc_mcgms.io.results.raster import Raster, save_figure
 from hpc_mcgms.io.results.xdmf import Fields
 from hpc_mcgms.parallel import log
+from hpc_mcgms.physics.diffusion.model import EllipticModel
 from hpc_mcgms.physics.diffusion.problem import EllipticProblem
+from hpc_mcgms.substructure.system import CoarseSystem
 
 LARGE_ERROR = 5.0
 """In percent. The paper's own errors start here, and a user should know of any such."""
@@ -18,12 +20,15 @@ LARGE_ERROR = 5.0
 
 def describe(model: EllipticProblem) -> dict[str, Any]:
     """The summary's figures of the model itself. Collective."""
-    mesh, comm = model.mesh, model.comm
+    mesh, comm, coarse = model.mesh, model.comm, {}
+    if isinstance(model, EllipticModel):
+        coarse = coarse_solver(model.multiscale.space(model.space).system)
     return {
         "problem": "elliptic",
         "discretisation": model.forms.name,
         "solver": model.method,
         "iterations": model.iterations,
+        **coarse,
         "cells": comm.allreduce(len(mesh.cells)),
         "sealed_cells": model.medium.sealed,
         "fine_dofs": comm.allreduce(int(mesh.shared.owned.sum())),
@@ -34,6 +39,11 @@ def describe(model: EllipticProblem) -> dict[str, Any]:
         "enriched": getattr(model, "space", None) == "enriched",
         "case": model.case.model_dump(mode="json", exclude_none=True),
     }
+
+
+def coarse_solver(system: CoarseSystem) -> dict[str, Any]:
+    """The summary's figures of the coarse system that gave the answer."""
+    return {"coarse_solver": system.method, "coarse_iterations": system.iterations}
 
 
 def warn_if_large(model: EllipticProblem, error: float) -> None:
@@ -60,6 +70,8 @@ def table(summary: Mapping[str, Any]) -> list[tuple[str, str]]:
         method,
         ("continua", f"{len(names)} by {summary['continua_by']}: {shown}"),
     ]
+    if summary.get("coarse_solver") == "iterative":
+        rows.insert(2, ("coarse solver", f"up to {summary['coarse_iterations']} iterations"))
     for answer in summary.get("queries", [])[:20]:
         found = {
             "estimated": answer.get("estimated_error"),

@@ -70,6 +70,7 @@ def run_transient(
     coarse.system.close()
 
     figures: dict[str, Any] = {"coarse_dofs": coarse.system.size, "estimated_error": 100 * error}
+    figures |= report.coarse_solver(coarse.system)
     figures |= {"steps": time.steps, "time": time.end, "stored": history[-1][1]}
     figures["wells"], fine = history[-1][2:], None
     gain = data.weight * data.mass(u - coarse.downscale(stage.history))

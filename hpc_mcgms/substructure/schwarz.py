@@ -1,0 +1,192 @@
+"""A preconditioner for a positive sum of small dense matrices on a grid: the method, one level up.
+
+It is balanced additive Schwarz on the aggregates' patches. The next level is spanned by each
+patch's ``harmonic_modes``, with χ = 1 on its aggregate's unknowns and 0 elsewhere. Those hold all
+that the patches cannot split cheaply, be it a long channel or a chain of dependent functions.
+"""
+
+from collections.abc import Callable, Sequence
+from itertools import pairwise
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+from mpi4py import MPI
+
+from hpc_mcgms.parallel import SharedIndex
+from hpc_mcgms.parallel.halo import Halo
+from hpc_mcgms.ragged import Segments, join, summed
+from hpc_mcgms.substructure.aggregates import Aggregates, Element
+from hpc_mcgms.substructure.harmonic_modes import NATURAL_SHIFT, harmonic_modes
+from hpc_mcgms.substructure.patch import Pattern
+
+if TYPE_CHECKING:
+    from hpc_mcgms.substructure.system import CoarseSystem
+
+THRESHOLD = 2.0
+"""The least μ of a mode, which bounds the condition number. With a lower one the iterations are
+set by how many patches overlap, and only the next level grows."""
+
+PROBES = 32
+"""An aggregate of an enriched space has about twenty modes."""
+
+
+class Modes(NamedTuple):
+    """An aggregate's k functions.
+
+    Attributes:
+        ids: (k,) their unknowns' ids on the next level.
+        unknowns: (n,) the global rows of the aggregate's unknowns, ascending.
+        values: (n, k) their values there.
+    """
+
+    ids: np.ndarray
+    unknowns: np.ndarray
+    values: np.ndarray
+
+
+class Schwarz:
+    """The context of a PETSc shell preconditioner. All is collective; ``close`` it."""
+
+    def __init__(
+        self,
+        shared: SharedIndex,
+        columns: Sequence[np.ndarray],
+        positions: np.ndarray,
+        next_level: Callable[[list[np.ndarray], np.ndarray], "CoarseSystem"],
+    ) -> None:
+        """Form the aggregates.
+
+        Args:
+            shared: This rank's unknowns. The matrix has their ``numbering``.
+            columns: Which of them each element has.
+            positions: (m, d) each element's place in the grid.
+            next_level: Makes a system, from its elements' ids and positions.
+        """
+        self._comm, self._next_level = shared.comm, next_level
+        self._columns, self._positions, self._numbers = columns, positions, shared.numbering()
+        rows, shape = join(columns, int), (len(shared.owned), 2, positions.shape[1])
+        places = positions.repeat([len(some) for some in columns], axis=0)
+        ends = np.full(shape, np.iinfo(int).min)
+        np.maximum.at(ends, rows, np.stack([places, -places], axis=1))
+        ends = shared.max(ends)
+        reach = self._comm.allreduce(int(ends.sum(axis=1).max(initial=0)), op=MPI.MAX)
+        self._aggregates = Aggregates(self._comm, positions, reach)
+        holders = shared.collect(np.bincount(rows, minlength=len(ends)))
+        self._facts = np.column_stack([holders, self._aggregates.at(ends[shared.owned, 0])])
+        self._next: CoarseSystem | None = None
+
+    def update(self, matrices: Sequence[np.ndarray], scale: np.ndarray) -> None:
+        """Take the elements' matrices, and the scale of this rank's unknowns in their sum."""
+        self.close()
+        patches = self._aggregates.gather(
+            [
+                Element(position, self._numbers[rows], matrix * scale[rows] * scale[rows, None])
+                for position, rows, matrix in zip(
+                    self._positions, self._columns, matrices, strict=True
+                )
+            ]
+        )
+        wanted = np.unique(join((e.unknowns for patch in patches.values() for e in patch), int))
+        empty = Halo(self._comm, len(self._facts), np.zeros(0, int))
+        self._halo, rows = empty.including(wanted)
+        holders, homes = self._filled(self._facts)[rows].T
+        self._factors, inner, modes = {}, {}, {}
+        for number, patch in patches.items():
+            unknowns, pattern = _join(patch, lambda some: holders[wanted.searchsorted(some)])
+            places, local = wanted.searchsorted(unknowns), [e.matrix for e in patch]
+            plan = pattern.plan(pattern.rim)
+            self._factors[number], _ = plan.factor(local, shift=NATURAL_SHIFT, negligible=0)
+            inner[number] = np.where(pattern.rim, self._halo.size, rows[places])
+            own = homes[places] == number
+            chi = own[pattern.inner]
+            values = harmonic_modes(pattern, local, self._factors[number], chi, THRESHOLD, PROBES)
+            ids = (number << 32) + np.arange(values.shape[1])
+            modes[number] = Modes(ids, unknowns[own], values[chi])
+        self._inner = Segments(inner)
+        self._next = system = self._project(patches, modes)
+        self._modes = [
+            (rows[wanted.searchsorted(unknowns)], system.ids.searchsorted(ids), values)
+            for ids, unknowns, values in modes.values()
+        ]
+
+    def _project(
+        self, patches: dict[int, list[Element]], modes: dict[int, Modes]
+    ) -> "CoarseSystem":
+        """The next level, which has an element for each aggregate."""
+        near, ids, matrices = self._aggregates.share(modes), [], []
+        for number, patch in patches.items():
+            inside = self._aggregates.at(np.array([e.position for e in patch])) == number
+            ids.append(join((part.ids for part in near[number]), int))
+            matrices.append(_galerkin([patch[i] for i in np.flatnonzero(inside)], near[number]))
+        system = self._next_level(ids, self._aggregates.position(list(patches))).assemble(matrices)
+        system.solve(system.zeros())  # Now, since PETSc reads some options at the first solve.
+        return system
+
+    def _filled(self, own: np.ndarray) -> np.ndarray:
+        """This rank's rows, and then the others that its patches have."""
+        whole = np.empty((self._halo.size, *own.shape[1:]), own.dtype)
+        whole[: len(own)] = own
+        return self._halo.fill(whole)
+
+    def _on_patches(self, residual: np.ndarray) -> np.ndarray:
+        """The sum of the patches' responses. Their rims go to a spare row."""
+        size, inner = self._halo.size, self._inner
+        parts = np.append(self._filled(residual), 0.0).take(inner.rows)
+        for number, factor in self._factors.items():
+            factor.solve(parts[inner.spans[number]])
+        return self._halo.add(summed(inner.rows, parts, size + 1)[:size])
+
+    def _on_next_level(self, residual: np.ndarray) -> np.ndarray:
+        """The Galerkin solution in the modes."""
+        assert self._next is not None
+        residual, load, x = self._filled(residual), self._next.zeros(), np.zeros(self._halo.size)
+        for rows, columns, values in self._modes:
+            load[columns] = residual.take(rows) @ values
+        coefficients = self._next.solve(load)
+        for rows, columns, values in self._modes:
+            x[rows] = values @ coefficients.take(columns)
+        return self._halo.add(x)
+
+    def apply(self, pc: Any, b: Any, x: Any) -> None:
+        """The callback of PETSc."""
+        A, _ = pc.getOperators()
+        x.array = self._on_next_level(b.array_r)
+        forces = b.duplicate()
+        for respond in (self._on_patches, self._on_next_level):
+            A.mult(x, forces)
+            x.array += respond(b.array_r - forces.array_r)
+        forces.destroy()
+
+    def close(self) -> None:
+        """Free the next level's PETSc objects."""
+        if self._next is not None:
+            self._next.close()
+
+
+def _join(
+    patch: Sequence[Element], holders: Callable[[np.ndarray], np.ndarray]
+) -> tuple[np.ndarray, Pattern]:
+    """A patch's unknowns and pattern, given how many elements of all have each unknown."""
+    unknowns, flat, counts = np.unique(
+        join((e.unknowns for e in patch), int), return_inverse=True, return_counts=True
+    )
+    ends = np.cumsum([0, *(len(e.unknowns) for e in patch)]).tolist()
+    dofs, centres = [flat[a:b] for a, b in pairwise(ends)], np.array([e.position for e in patch])
+    return unknowns, Pattern(dofs, centres, np.zeros(len(counts), bool), counts < holders(unknowns))
+
+
+def _galerkin(elements: Sequence[Element], modes: Sequence[Modes]) -> np.ndarray:
+    """Zᵀ A Z, for the sum of some elements and the modes that cover their unknowns."""
+    unknowns = join((part.unknowns for part in modes), int)
+    Z, order = np.zeros((len(unknowns), sum(len(part.ids) for part in modes))), unknowns.argsort()
+    row = column = 0
+    for part in modes:
+        n, k = part.values.shape
+        Z[row : row + n, column : column + k] = part.values
+        row, column = row + n, column + k
+    unknowns, Z, forces = unknowns[order], Z[order], np.zeros(Z.shape)
+    for element in elements:
+        rows = unknowns.searchsorted(element.unknowns)
+        forces[rows] += element.matrix @ Z[rows]
+    matrix = Z.T @ forces
+    return (matrix + matrix.T) / 2
