@@ -6,16 +6,13 @@ With S the patch's matrix under a zero boundary condition and Ŝ the one under a
 of the first one left out.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable
 from functools import lru_cache
 
 import numpy as np
 
 from hpc_mcgms.linalg.frontal import Factor
 from hpc_mcgms.substructure.patch import Pattern
-
-NATURAL_SHIFT = 1e-13
-"""Makes Ŝ regular, so that a constant has a large but finite μ."""
 
 PROBES = 8
 """The subspace that the modes are first sought in. It doubles while it is too small."""
@@ -26,8 +23,8 @@ SPARE_PROBES = 2
 
 def harmonic_modes(
     pattern: Pattern,
-    matrices: Sequence[np.ndarray],
     closed: Factor,
+    respond: Callable[[np.ndarray], np.ndarray],
     chi: np.ndarray,
     threshold: float,
     width: int = PROBES,
@@ -36,8 +33,8 @@ def harmonic_modes(
 
     Args:
         pattern: How the patch's elements are joined.
-        matrices: Their matrices.
         closed: The factor of S = R Rᵀ.
+        respond: Ŝ⁻¹ - S⁻¹ of (n, k) loads, which it may overwrite.
         chi: (inner,) χ.
         threshold: The least μ.
         width: The size of the first subspace.
@@ -45,12 +42,10 @@ def harmonic_modes(
     inner = pattern.inner
     if len(inner) == 0:
         return np.zeros((0, 0))
-    natural, _ = pattern.plan(pattern.dirichlet).factor(matrices, shift=NATURAL_SHIFT, negligible=0)
     chi = pattern.padded(chi[:, None])
 
     def harmonic(a: np.ndarray) -> np.ndarray:
-        load = closed.root(pattern.padded(a)) * chi
-        return (natural.solve(load.copy()) - closed.solve(load)) * chi
+        return respond(closed.root(pattern.padded(a)) * chi) * chi
 
     while True:
         width = min(width, len(inner))

@@ -15,6 +15,9 @@ from hpc_mcgms.substructure.family import Restriction, affected
 from hpc_mcgms.substructure.harmonic_modes import harmonic_modes
 from hpc_mcgms.substructure.patch import Patch
 
+NATURAL_SHIFT = 1e-13
+"""Makes a neighbourhood's Neumann matrix regular, so that a constant has a large but finite μ."""
+
 TIE = 1e-4
 """Responses whose energies differ by less are taken or left together, on any number of ranks."""
 
@@ -69,8 +72,15 @@ class Neighbourhood:
 
     def eigenfunctions(self, threshold: float) -> np.ndarray:
         """(rows, k) its ``harmonic_modes`` with μ above a threshold."""
-        matrices = [block.S for block in self._patch.blocks]
-        return harmonic_modes(self._patch.pattern, matrices, self._factor, self.chi, threshold)
+        closed, pattern = self._factor, self._patch.pattern
+        natural, _ = pattern.plan(pattern.dirichlet).factor(
+            [block.S for block in self._patch.blocks], shift=NATURAL_SHIFT, negligible=0
+        )
+
+        def respond(load: np.ndarray) -> np.ndarray:
+            return natural.solve(load.copy()) - closed.solve(load)
+
+        return harmonic_modes(pattern, closed, respond, self.chi, threshold)
 
 
 class Neighbourhoods:

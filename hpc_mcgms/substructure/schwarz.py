@@ -12,11 +12,12 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 from mpi4py import MPI
 
+from hpc_mcgms.linalg.frontal import ELIMINATE, KEEP, Plan
 from hpc_mcgms.parallel import SharedIndex
 from hpc_mcgms.parallel.halo import Halo
 from hpc_mcgms.ragged import Segments, join, summed
 from hpc_mcgms.substructure.aggregates import Aggregates, Element
-from hpc_mcgms.substructure.harmonic_modes import NATURAL_SHIFT, harmonic_modes
+from hpc_mcgms.substructure.harmonic_modes import harmonic_modes
 from hpc_mcgms.substructure.patch import Pattern
 
 if TYPE_CHECKING:
@@ -92,16 +93,15 @@ class Schwarz:
         holders, homes = self._filled(self._facts)[rows].T
         self._factors, inner, modes = {}, {}, {}
         for number, patch in patches.items():
-            unknowns, pattern = _join(patch, lambda some: holders[wanted.searchsorted(some)])
-            places, local = wanted.searchsorted(unknowns), [e.matrix for e in patch]
-            plan = pattern.plan(pattern.rim)
-            self._factors[number], _ = plan.factor(local, shift=NATURAL_SHIFT, negligible=0)
-            inner[number] = np.where(pattern.rim, self._halo.size, rows[places])
-            own = homes[places] == number
-            chi = own[pattern.inner]
-            values = harmonic_modes(pattern, local, self._factors[number], chi, THRESHOLD, PROBES)
+            places, pattern = _join(patch, wanted, holders)
+            local, own = [e.matrix for e in patch], homes[places] == number
+            closed, _ = pattern.plan(pattern.rim).factor(local, negligible=0)
+            chi, respond = own[pattern.inner], _through_rim(pattern, local)
+            values = harmonic_modes(pattern, closed, respond, chi, THRESHOLD, PROBES)[chi]
             ids = (number << 32) + np.arange(values.shape[1])
-            modes[number] = Modes(ids, unknowns[own], values[chi])
+            modes[number] = Modes(ids, wanted[places[own]], values)
+            self._factors[number] = closed
+            inner[number] = np.where(pattern.rim, self._halo.size, rows[places])
         self._inner = Segments(inner)
         self._next = system = self._project(patches, modes)
         self._modes = [
@@ -164,15 +164,36 @@ class Schwarz:
 
 
 def _join(
-    patch: Sequence[Element], holders: Callable[[np.ndarray], np.ndarray]
+    patch: Sequence[Element], unknowns: np.ndarray, holders: np.ndarray
 ) -> tuple[np.ndarray, Pattern]:
-    """A patch's unknowns and pattern, given how many elements of all have each unknown."""
-    unknowns, flat, counts = np.unique(
+    """Which of some unknowns a patch has, and its pattern, given how many elements hold each."""
+    found, flat, counts = np.unique(
         join((e.unknowns for e in patch), int), return_inverse=True, return_counts=True
     )
-    ends = np.cumsum([0, *(len(e.unknowns) for e in patch)]).tolist()
+    places, ends = unknowns.searchsorted(found), np.cumsum([0, *(len(e.unknowns) for e in patch)])
     dofs, centres = [flat[a:b] for a, b in pairwise(ends)], np.array([e.position for e in patch])
-    return unknowns, Pattern(dofs, centres, np.zeros(len(counts), bool), counts < holders(unknowns))
+    return places, Pattern(dofs, centres, np.zeros(len(found), bool), counts < holders[places])
+
+
+def _through_rim(
+    pattern: Pattern, matrices: Sequence[np.ndarray]
+) -> Callable[[np.ndarray], np.ndarray]:
+    """Ŝ⁻¹ - S⁻¹, as the harmonic extension of the response on the rim.
+
+    Dependent functions inside the patch make both inverses huge, and their difference round-off.
+    """
+    plan = Plan(pattern.dofs, pattern.centres, np.where(pattern.rim, KEEP, ELIMINATE))
+    inside, schur = plan.factor(matrices, negligible=0)
+    dense = Plan([np.arange(len(schur))], pattern.centres[:1], np.full(len(schur), ELIMINATE))
+    rim, _ = dense.factor([schur], negligible=0)
+    signs = np.sign(rim.inverse_pivots())[:, None]  # Round-off can make a constant's negative.
+
+    def respond(load: np.ndarray) -> np.ndarray:
+        v = np.zeros(load.shape)
+        v[plan.kept] = rim.backward(signs * rim.forward(inside.forward(load)[plan.kept]))
+        return inside.backward(v)
+
+    return respond
 
 
 def _galerkin(elements: Sequence[Element], modes: Sequence[Modes]) -> np.ndarray:

@@ -58,7 +58,7 @@ LAST_LEVEL = 10_000
 
 # Further levels are solved inexactly, so CG is flexible. Only its natural norm measures the energy:
 # the others see the huge coefficients of functions that cancel. A solve takes 20 to 40 iterations.
-_KRYLOV = {"ksp_type": "fcg", "ksp_norm_type": "natural", "ksp_max_it": 300}
+_KRYLOV = {"ksp_type": "fcg", "ksp_fcg_mmax": 1, "ksp_norm_type": "natural", "ksp_max_it": 300}
 
 LARGEST_DIRECT = {2: 2_000_000, 3: 200_000}
 """TODO"""
