@@ -9,13 +9,26 @@ from mpi4py import MPI
 
 from hpc_mcgms.parallel import send_objects
 
-SIDE = {2: 12, 3: 6}
-"""An aggregate's elements along an axis, by dimension. That is fewer than a rank has in a large
-run, and enough for the next level to be dozens of times smaller."""
 
-OVERLAP = {2: 2, 3: 1}
-"""A patch's layers beyond the elements that its aggregate's unknowns touch. A second layer saves a
-third of the next level. In 3D it would double the patch."""
+class Shape(NamedTuple):
+    """The size of aggregates.
+
+    Attributes:
+        side: An aggregate's elements along an axis.
+        overlap: Its patch's layers beyond the elements that its unknowns touch.
+    """
+
+    side: int
+    overlap: int
+
+
+SHAPES = {2: Shape(12, 2), 3: Shape(6, 1)}
+"""By dimension. An aggregate has fewer blocks than a rank has in a large run, and enough for the
+next level to be dozens of times smaller. A second layer of overlap saves a third of that level, but
+in 3D it would double the patch."""
+
+FURTHER_SHAPES = {2: Shape(6, 1), 3: Shape(3, 1)}
+"""On further levels, whose elements are larger and too few to keep all ranks busy."""
 
 
 class Element(NamedTuple):
@@ -39,15 +52,14 @@ class Aggregates:
     belongs to the rank that has most of its elements.
     """
 
-    def __init__(self, comm: MPI.Comm, positions: np.ndarray, reach: int) -> None:
+    def __init__(self, comm: MPI.Comm, positions: np.ndarray, reach: int, shape: Shape) -> None:
         """Take (m, d) this rank's elements, and how far apart two that share an unknown can be."""
-        self._comm, d = comm, positions.shape[1]
-        self._side, self._overlap, self._reach = SIDE[d], OVERLAP[d], reach
+        self._comm, self._reach, (self._side, self._overlap) = comm, reach, shape
         last = positions.max(axis=0, initial=0)
         comm.Allreduce(MPI.IN_PLACE, last, op=MPI.MAX)
-        self._shape = last // self._side + 1
+        self._counts = last // self._side + 1
         self._members, self._patches = self._patches_of(positions)
-        claims = np.full(self._shape.prod(), -1)
+        claims = np.full(self._counts.prod(), -1)
         held = np.bincount(self.at(positions), minlength=len(claims))
         claims[self._patches] = held[self._patches] * comm.size + comm.rank
         comm.Allreduce(MPI.IN_PLACE, claims, op=MPI.MAX)
@@ -55,19 +67,19 @@ class Aggregates:
 
     def at(self, positions: np.ndarray) -> np.ndarray:
         """The aggregate at each of (m, d) positions."""
-        return np.ravel_multi_index(tuple(positions.T // self._side), self._shape)
+        return np.ravel_multi_index(tuple(positions.T // self._side), self._counts)
 
     def position(self, numbers: Sequence[int]) -> np.ndarray:
         """(m, d) the places of aggregates in their own grid."""
-        return np.column_stack(np.unravel_index(np.array(numbers, int), self._shape))
+        return np.column_stack(np.unravel_index(np.array(numbers, int), self._counts))
 
     def _boxes(self, first: np.ndarray, last: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each pair of a row and an aggregate in that row's box, from (m, d) corners."""
-        first, last = np.maximum(first, 0), np.minimum(last, self._shape - 1)
-        steps = product(range((last - first).max(initial=0) + 1), repeat=len(self._shape))
+        first, last = np.maximum(first, 0), np.minimum(last, self._counts - 1)
+        steps = product(range((last - first).max(initial=0) + 1), repeat=len(self._counts))
         places = first[:, None] + np.array(list(steps))
         rows, step = np.nonzero((places <= last[:, None]).all(axis=2))
-        return rows, np.ravel_multi_index(tuple(places[rows, step].T), self._shape)
+        return rows, np.ravel_multi_index(tuple(places[rows, step].T), self._counts)
 
     def _patches_of(self, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         first, last = positions - self._overlap, positions + self._overlap + self._reach

@@ -1,8 +1,9 @@
 """A preconditioner for a positive sum of small dense matrices on a grid: the method, one level up.
 
-It is balanced additive Schwarz on the aggregates' patches. The next level is spanned by each
-patch's ``harmonic_modes``, with χ = 1 on its aggregate's unknowns and 0 elsewhere. Those hold all
-that the patches cannot split cheaply, be it a long channel or a chain of dependent functions.
+It is additive Schwarz on the aggregates' patches, and then a solve on the next level. That is
+spanned by each patch's ``harmonic_modes``, with χ = 1 on its aggregate's unknowns and 0 elsewhere.
+They hold all that the patches cannot split cheaply, be it a long channel or a chain of dependent
+functions.
 """
 
 from collections.abc import Callable, Sequence
@@ -16,7 +17,7 @@ from hpc_mcgms.linalg.frontal import ELIMINATE, KEEP, Plan
 from hpc_mcgms.parallel import SharedIndex
 from hpc_mcgms.parallel.halo import Halo
 from hpc_mcgms.ragged import Segments, join, summed
-from hpc_mcgms.substructure.aggregates import Aggregates, Element
+from hpc_mcgms.substructure.aggregates import Aggregates, Element, Shape
 from hpc_mcgms.substructure.harmonic_modes import harmonic_modes
 from hpc_mcgms.substructure.patch import Pattern
 
@@ -53,6 +54,7 @@ class Schwarz:
         shared: SharedIndex,
         columns: Sequence[np.ndarray],
         positions: np.ndarray,
+        shape: Shape,
         next_level: Callable[[list[np.ndarray], np.ndarray], "CoarseSystem"],
     ) -> None:
         """Form the aggregates.
@@ -61,19 +63,21 @@ class Schwarz:
             shared: This rank's unknowns. The matrix has their ``numbering``.
             columns: Which of them each element has.
             positions: (m, d) each element's place in the grid.
+            shape: The size of aggregates.
             next_level: Makes a system, from its elements' ids and positions.
         """
         self._comm, self._next_level = shared.comm, next_level
         self._columns, self._positions, self._numbers = columns, positions, shared.numbering()
-        rows, shape = join(columns, int), (len(shared.owned), 2, positions.shape[1])
+        rows = join(columns, int)
         places = positions.repeat([len(some) for some in columns], axis=0)
-        ends = np.full(shape, np.iinfo(int).min)
+        ends = np.full((len(shared.owned), 2, positions.shape[1]), np.iinfo(int).min)
         np.maximum.at(ends, rows, np.stack([places, -places], axis=1))
-        ends = shared.max(ends)
+        ends = shared.max(ends)  # Each unknown's greatest coordinates, and minus its least.
         reach = self._comm.allreduce(int(ends.sum(axis=1).max(initial=0)), op=MPI.MAX)
-        self._aggregates = Aggregates(self._comm, positions, reach)
+        self._aggregates = Aggregates(self._comm, positions, reach, shape)
         holders = shared.collect(np.bincount(rows, minlength=len(ends)))
-        self._facts = np.column_stack([holders, self._aggregates.at(ends[shared.owned, 0])])
+        homes = self._aggregates.at(ends[shared.owned, 0])
+        self._holders_and_homes = np.column_stack([holders, homes])
         self._next: CoarseSystem | None = None
 
     def update(self, matrices: Sequence[np.ndarray], scale: np.ndarray) -> None:
@@ -88,9 +92,9 @@ class Schwarz:
             ]
         )
         wanted = np.unique(join((e.unknowns for patch in patches.values() for e in patch), int))
-        empty = Halo(self._comm, len(self._facts), np.zeros(0, int))
+        empty = Halo(self._comm, len(self._holders_and_homes), np.zeros(0, int))
         self._halo, rows = empty.including(wanted)
-        holders, homes = self._filled(self._facts)[rows].T
+        holders, homes = self._filled(self._holders_and_homes)[rows].T
         self._factors, inner, modes = {}, {}, {}
         for number, patch in patches.items():
             places, pattern = _join(patch, wanted, holders)
@@ -147,14 +151,15 @@ class Schwarz:
             x[rows] = values @ coefficients.take(columns)
         return self._halo.add(x)
 
+    def preSolve(self, _pc: Any, _ksp: Any, b: Any, x: Any) -> None:
+        """Start from the next level's solution. From there on, ``apply`` acts symmetrically."""
+        x.array = self._on_next_level(b.array_r)
+
     def apply(self, pc: Any, b: Any, x: Any) -> None:
         """The callback of PETSc."""
-        A, _ = pc.getOperators()
-        x.array = self._on_next_level(b.array_r)
-        forces = b.duplicate()
-        for respond in (self._on_patches, self._on_next_level):
-            A.mult(x, forces)
-            x.array += respond(b.array_r - forces.array_r)
+        x.array, forces = self._on_patches(b.array_r), b.duplicate()
+        pc.getOperators()[0].mult(x, forces)
+        x.array += self._on_next_level(b.array_r - forces.array_r)
         forces.destroy()
 
     def close(self) -> None:

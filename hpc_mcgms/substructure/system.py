@@ -11,14 +11,12 @@ from hpc_mcgms.linalg import solvers
 from hpc_mcgms.linalg.solvers import CHOLESKY, Options, Solver
 from hpc_mcgms.parallel import SharedIndex
 from hpc_mcgms.ragged import join
+from hpc_mcgms.substructure.aggregates import FURTHER_SHAPES, SHAPES
 from hpc_mcgms.substructure.schwarz import Schwarz
 
 SHIFT = 2e-14
 """Coarse functions can be dependent, or nearly so. Each gets this multiple of its energy under the
 diagonal of S added, which is just above the round-off in its row of the coarse matrix."""
-
-ACCURACY = 1e-8
-"""The relative energy error of an iterative solve: a hundredth of the least ``basis.tolerance``."""
 
 
 class Role(NamedTuple):
@@ -31,7 +29,7 @@ class Role(NamedTuple):
         positive: The matrix is positive semidefinite, and is scaled to a unit diagonal.
         redundant: Up to this many unknowns, each rank factors its own copy.
         method: ``"direct"``; or for a positive system on a grid, ``"iterative"`` or ``"auto"``.
-        accuracy: That of an iterative solve.
+        further: It is a further level of an iterative solver.
     """
 
     prefix: str
@@ -40,7 +38,7 @@ class Role(NamedTuple):
     positive: bool = False
     redundant: int = 0
     method: str = "direct"
-    accuracy: float = ACCURACY
+    further: bool = False
 
 
 # Delaying the near-zero pivots of a positive matrix would only overrun MUMPS's workspace. One that
@@ -50,15 +48,17 @@ _STATIC_PIVOTS = {"mat_mumps_cntl_1": 0, "mat_mumps_cntl_4": 1e-15, "mat_mumps_i
 GALERKIN = Role("coarse_", "coarse solver", CHOLESKY | _STATIC_PIVOTS | {"ksp_rtol": 1e-10}, True)
 """The coarse system of a positive problem."""
 
-INNER_ACCURACY = 0.1
+ACCURACY = 1e-8
+"""The relative energy error of an iterative solve: a hundredth of the least ``basis.tolerance``."""
+
+FURTHER_ACCURACY = 0.1
 """The accuracy of a further level. A closer solve saves no iterations on the level above."""
 
-LAST_LEVEL = 10_000
+LAST_LEVEL = 5_000
 """Each rank factors its own copy of a further level up to this size, in well under a second."""
 
-# Further levels are solved inexactly, so CG is flexible. Only its natural norm measures the energy:
-# the others see the huge coefficients of functions that cancel. A solve takes 20 to 40 iterations.
-_KRYLOV = {"ksp_type": "fcg", "ksp_fcg_mmax": 1, "ksp_norm_type": "natural", "ksp_max_it": 300}
+MOST_ITERATIONS = 300
+"""A solve takes 15 to 40; many times that means that round-off rules."""
 
 LARGEST_DIRECT = {2: 2_000_000, 3: 200_000}
 """TODO"""
@@ -76,6 +76,19 @@ def _iterates(role: Role, size: int, ranks: int, dimension: int) -> bool:
         return True
     large = size > (LAST_LEVEL if ranks > MOST_DIRECT_RANKS else LARGEST_DIRECT[dimension])
     return large and not (users("pc_type") or users("pc_factor_mat_solver_type"))
+
+
+def _krylov(role: Role) -> Options:
+    """CG that is flexible, since further levels are solved inexactly."""
+    options = role.options | {"ksp_type": "fcg", "ksp_max_it": MOST_ITERATIONS}
+    options["ksp_rtol"] = FURTHER_ACCURACY if role.further else ACCURACY
+    # Round-off spoils the conjugacy of older directions, and enforcing it would stall the solve.
+    options |= {"ksp_fcg_mmax": 1, "ksp_converged_use_initial_residual_norm": True}
+    if (solvers.users_option(role.prefix, "ksp_type") or "fcg").endswith("cg"):
+        options["ksp_norm_type"] = (
+            "natural"  # Others see the coefficients of functions that cancel.
+        )
+    return options
 
 
 class CoarseSystem:
@@ -123,7 +136,7 @@ class CoarseSystem:
         self._A = solvers.allocate(comm, owned, [number[columns] for columns in self.columns])
         options, prepare = role.options, None
         if positions is not None and _iterates(role, self.size, comm.size, positions.shape[1]):
-            options = options | _KRYLOV | {"ksp_rtol": role.accuracy}
+            options = _krylov(role)
             if not solvers.users_option(role.prefix, "pc_type"):
                 prepare = partial(self._precondition, positions)
                 del options["pc_type"]
@@ -135,16 +148,18 @@ class CoarseSystem:
             self.method = "iterative"
 
     def _precondition(self, positions: np.ndarray, solver: Solver) -> None:
-        comm, prefix = self._shared.comm, self._role.prefix + "next_"
-        role = self._role._replace(
-            prefix=prefix, redundant=LAST_LEVEL, method="iterative", accuracy=INNER_ACCURACY
+        comm, role = self._shared.comm, self._role
+        below = role._replace(
+            prefix=role.prefix + "next_", redundant=LAST_LEVEL, method="iterative", further=True
         )
         self._schwarz = Schwarz(
             self._shared,
             self.columns,
             positions,
-            lambda ids, places: CoarseSystem(comm, role, ids, positions=places),
+            (FURTHER_SHAPES if role.further else SHAPES)[positions.shape[1]],
+            lambda ids, places: CoarseSystem(comm, below, ids, positions=places),
         )
+        solver.ksp.setInitialGuessNonzero(True)
         solver.ksp.pc.setType("python")
         solver.ksp.pc.setPythonContext(self._schwarz)
 

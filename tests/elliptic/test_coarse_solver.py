@@ -8,7 +8,8 @@ from hpc_mcgms.errors import SolverError
 from hpc_mcgms.examples.media import blobs, channels
 from hpc_mcgms.io.case.elliptic import Query
 from hpc_mcgms.linalg.petsc import PETSc
-from hpc_mcgms.substructure import aggregates, system
+from hpc_mcgms.substructure import system
+from hpc_mcgms.substructure.aggregates import SHAPES, Shape
 
 WELLS = {"points": [{"at": [0.1, 0.2], "rate": 1.0}, {"at": [0.9, 0.7], "rate": -1.0}]}
 FLOW = {"left": {"dirichlet": 1.0}, "right": {"dirichlet": 0.0}}
@@ -33,8 +34,8 @@ def solved_by(method, case):
 @pytest.fixture
 def small_aggregates(monkeypatch):
     """Small cases get several aggregates."""
-    monkeypatch.setattr(aggregates, "SIDE", {2: 4, 3: 2})
-    monkeypatch.setattr(aggregates, "OVERLAP", {2: 1, 3: 1})
+    monkeypatch.setitem(SHAPES, 2, Shape(4, 1))
+    monkeypatch.setitem(SHAPES, 3, Shape(2, 1))
 
 
 @pytest.fixture
@@ -69,6 +70,12 @@ def test_iterations_are_bounded_over_size_contrast_and_levels(
         assert model.solve(Query()).response.space.system.iterations <= 30
 
 
+def test_iterations_are_bounded_where_most_functions_are_dependent():
+    """Blocks of 2 x 2 cells have more functions than their traces have unknowns."""
+    case = box(blobs((52, 52), 1e4, 1), [26, 26], basis={"tolerance": 1e-4})
+    assert run(solved_by("iterative", case)).summary["coarse_iterations"] <= 30
+
+
 @pytest.mark.parametrize("ranks", [1, 2, 3])
 def test_any_number_of_ranks_gives_the_same(mpi_script, ranks):
     """With three levels; with one aggregate; and with fewer blocks than ranks."""
@@ -78,7 +85,8 @@ def test_any_number_of_ranks_gives_the_same(mpi_script, ranks):
         from hpc_mcgms.examples.media import blobs
         from hpc_mcgms.substructure import aggregates, system
 
-        aggregates.SIDE[2], system.LAST_LEVEL, answer = 3, 50, []
+        aggregates.SHAPES[2] = aggregates.FURTHER_SHAPES[2] = aggregates.Shape(3, 1)
+        system.LAST_LEVEL, answer = 20, []
         for blocks in ([13, 4], [3, 3], [2, 1]):
             case = {
                 "mesh": {"size": [1.0, 1.0]},
@@ -108,6 +116,24 @@ def test_auto_iterates_on_a_large_system_unless_the_user_names_a_solver(monkeypa
     assert run(case).summary["coarse_solver"] == "iterative"
     options["coarse_pc_type"] = "lu"
     assert run(case).summary["coarse_solver"] == "direct"
+
+
+@pytest.mark.parametrize(
+    ("key", "value", "method"),
+    [
+        ("ksp_type", "preonly", "direct"),
+        ("ksp_type", "fgmres", "iterative"),
+        ("pc_type", "cholesky", "iterative"),
+    ],
+)
+def test_the_users_options_win(small_aggregates, options, key, value, method):
+    case = box(blobs((24, 24), 1e4, 1), [6, 6])
+    energy = run(solved_by("iterative", case)).summary["energy"]
+    options[f"coarse_{key}"] = value
+    summary = run(solved_by("iterative", case)).summary
+    assert summary["coarse_solver"] == method
+    assert (summary["coarse_iterations"] > 3) == (value == "fgmres")
+    assert summary["energy"] == pytest.approx(energy, rel=1e-6)
 
 
 def test_not_converging_is_an_error(small_aggregates, options):
