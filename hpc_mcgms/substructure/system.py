@@ -61,10 +61,15 @@ MOST_ITERATIONS = 300
 """A solve takes 15 to 40; many times that means that round-off rules."""
 
 LARGEST_DIRECT = {2: 2_000_000, 3: 200_000}
-"""TODO"""
+"""By dimension, where ``"auto"`` leaves MUMPS on any number of ranks. In 2D, the graph that MUMPS
+gathers and orders on one rank nears a gigabyte. In 3D, its n² overtakes the iterative solver."""
 
 MOST_DIRECT_RANKS = 256
-"""TODO"""
+"""The iterative solver does four times the work of MUMPS in a run, so it wins on four times the 64
+ranks that MUMPS is taken to use well."""
+
+SMALL = 100_000
+"""MUMPS keeps a system of this size on any number of ranks: it has too few aggregates for them."""
 
 
 def _iterates(role: Role, size: int, ranks: int, dimension: int) -> bool:
@@ -74,7 +79,7 @@ def _iterates(role: Role, size: int, ranks: int, dimension: int) -> bool:
         return False
     if role.method == "iterative":
         return True
-    large = size > (LAST_LEVEL if ranks > MOST_DIRECT_RANKS else LARGEST_DIRECT[dimension])
+    large = size > (SMALL if ranks > MOST_DIRECT_RANKS else LARGEST_DIRECT[dimension])
     return large and not (users("pc_type") or users("pc_factor_mat_solver_type"))
 
 
