@@ -90,9 +90,8 @@ def _krylov(role: Role) -> Options:
     # Round-off spoils the conjugacy of older directions, and enforcing it would stall the solve.
     options |= {"ksp_fcg_mmax": 1, "ksp_converged_use_initial_residual_norm": True}
     if (solvers.users_option(role.prefix, "ksp_type") or "fcg").endswith("cg"):
-        options["ksp_norm_type"] = (
-            "natural"  # Others see the coefficients of functions that cancel.
-        )
+        # Any other norm sees the huge coefficients of functions that cancel.
+        options["ksp_norm_type"] = "natural"
     return options
 
 

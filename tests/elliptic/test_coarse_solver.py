@@ -76,6 +76,18 @@ def test_iterations_are_bounded_where_most_functions_are_dependent():
     assert run(solved_by("iterative", case)).summary["coarse_iterations"] <= 30
 
 
+def test_a_new_kappa_renews_the_preconditioner(small_aggregates):
+    case, answers = box(blobs((32, 32), 1e2, 1), [8, 8], basis=PAPER), []
+    for method in ("direct", "iterative"):
+        with model_of(solved_by(method, case)) as model:
+            before = model.solve(Query()).response.space.system
+            model.update(model.mesh.cell_data["kappa"] ** 3)
+            solution = model.solve(Query())
+            assert solution.response.space.system is before and before.iterations <= 30
+            answers.append(solution.values)
+    assert abs(answers[1] - answers[0]).max() < 1e-6 * answers[0].max()
+
+
 @pytest.mark.parametrize("ranks", [1, 2, 3])
 def test_any_number_of_ranks_gives_the_same(mpi_script, ranks):
     """With three levels; with one aggregate; and with fewer blocks than ranks."""
