@@ -148,6 +148,7 @@ class EllipticModel(EllipticProblem):
             lambda: self.solver(self.forms.reaction, "global_"),
             threshold,
             enriching=case.basis.enrich,
+            coarse_solver=case.basis.coarse_solver,
         )
         self.condensation = self.multiscale.condensation
         if stored is not None:

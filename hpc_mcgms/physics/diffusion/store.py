@@ -106,7 +106,7 @@ def save(
         check = _checksum(pieces, numbers, cells[-1])
         records.append((number, len(pieces), len(numbers), len(cells[-1]), check))
     settings = {
-        "basis": basis.model_dump(exclude={"file", "subdomains"}),
+        "basis": basis.model_dump(exclude={"file", "subdomains", "coarse_solver"}),
         "continua": asdict(continua),
         "discretisation": medium.forms.name,
         "parted": medium.parted,
