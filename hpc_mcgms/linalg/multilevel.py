@@ -23,8 +23,9 @@ DAMPING = 0.9
 LEAST = 0.08
 """Smaller values of a coarse function go to the others, which keeps the levels sparse."""
 
-TWICE = 0.35
-"""Below the first, a level that keeps less than this share is visited twice: a W-cycle."""
+TWICE = 0.25
+"""A level is visited twice once it has less than this share of the unknowns of the last that was.
+That keeps the iterations from growing with the levels, at little cost."""
 
 DENSE = 150
 """Up to this many unknowns, a level is inverted."""
@@ -57,8 +58,8 @@ class _Inverse:
 class _Gathered:
     """A level that each rank has whole."""
 
-    def __init__(self, A: Matrix, depth: int) -> None:
-        self._halo, self._whole = A.halo, hierarchy(A.gathered(), depth)
+    def __init__(self, A: Matrix, last: int | None) -> None:
+        self._halo, self._whole = A.halo, hierarchy(A.gathered(), last)
         self.sizes: list[int] = self._whole.sizes
 
     def cycle(self, b: np.ndarray) -> np.ndarray:
@@ -70,15 +71,17 @@ class _Gathered:
 class _Level:
     """A matrix, its coarse functions, and the levels below."""
 
-    def __init__(self, A: Matrix, depth: int) -> None:
+    def __init__(self, A: Matrix, last: int | None) -> None:
         self._A = A
         self._P, halo = _interpolation(A)
         self._coarse = _galerkin(A, self._P, halo)
         stalled = halo.starts[-1] > STALLED * A.halo.starts[-1]
-        self._below = hierarchy(self._coarse, depth + 1, gather=stalled)
+        size = int(halo.starts[-1])
+        twice = last is not None and size < TWICE * last
+        self._below = hierarchy(self._coarse, size if twice else last or size, gather=stalled)
         self._x = np.zeros(A.halo.size)
         self.sizes: list[int] = [int(A.halo.starts[-1]), *self._below.sizes]
-        self._twice = depth > 0 and len(self.sizes) > 2 and self.sizes[1] < TWICE * self.sizes[0]
+        self._twice = twice and len(self.sizes) > 2
 
     def cycle(self, b: np.ndarray) -> np.ndarray:
         """An approximate solution for this rank's rows of a load, until the next call."""
@@ -97,18 +100,21 @@ class _Level:
         return x[: halo.owned]
 
 
-def hierarchy(A: Matrix, depth: int = 0, *, gather: bool = False) -> _Inverse | _Gathered | _Level:
+def hierarchy(
+    A: Matrix, last: int | None = None, *, gather: bool = False
+) -> _Inverse | _Gathered | _Level:
     """The levels of a matrix, whose ``cycle`` is the preconditioner. Collective.
 
     Args:
         A: The matrix.
-        depth: How many levels are above.
+        last: The size of the last level that is visited twice, or else of the first coarse one;
+            None for the finest matrix.
         gather: Go on with a copy on each rank, whatever the size.
     """
     size = A.halo.starts[-1]
     if A.halo.comm.size > 1 and (gather or size <= GATHERED):
-        return _Gathered(A, depth)
-    return _Inverse(A) if size <= DENSE else _Level(A, depth)
+        return _Gathered(A, last)
+    return _Inverse(A) if size <= DENSE else _Level(A, last)
 
 
 def _interpolation(A: Matrix) -> tuple[Csr, Halo]:

@@ -32,7 +32,7 @@ the pairs that make a cube have 1/3."""
 SWEEPS = 2
 """Each way. One costs far less than the stored levels below."""
 
-STRETCH = 1.3
+STRETCH = 1.4
 """Steps have more energy than the slopes that they stand for, so their correction falls short."""
 
 SINGLE = 1e10
@@ -159,7 +159,7 @@ class StencilOperator:
         self._label, self._count = np.where(diagonal > 0, label, sinks), count
         coarse = self._coarse(ties, lumped.over(self.unit))
         del ties, sinks
-        self._below = hierarchy(coarse, 1)
+        self._below = hierarchy(coarse, int(coarse.halo.starts[-1]))
         self.sizes = [shared.comm.allreduce(int(np.count_nonzero(diagonal))), *self._below.sizes]
 
         single = self._condition(diagonal) <= SINGLE

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import product
+from math import prod
 
 import numpy as np
 from mpi4py import MPI
@@ -12,6 +13,9 @@ from hpc_mcgms.mesh.mesh import Mesh
 
 MOST_BLOCKS = 2**24
 
+FEW = 8
+"""With fewer blocks than this for each rank, whole ones may leave the ranks' loads uneven."""
+
 
 @dataclass
 class CoarseGrid:
@@ -20,10 +24,13 @@ class CoarseGrid:
     Attributes:
         lines: For each axis, the ascending coordinates of its grid lines.
         owner: (blocks,) the rank of each block, or -1 for a block with no cells.
+        parts: Where the blocks are too few for the ranks, a finer grid by which the cells are
+            spread instead, until something needs whole blocks.
     """
 
     lines: list[np.ndarray]
     owner: np.ndarray
+    parts: "CoarseGrid | None" = None
 
     @classmethod
     def uniform(cls, bounds: np.ndarray, blocks: Sequence[int]) -> "CoarseGrid":
@@ -96,6 +103,11 @@ def default_blocks(bounds: np.ndarray, cells: int) -> tuple[int, ...]:
     return tuple(int(n) for n in np.maximum(1, np.rint(extent / side)))
 
 
+def are_few(blocks: Sequence[int] | None, comm: MPI.Comm) -> bool:
+    """Whether a case's blocks call for ``parts``."""
+    return blocks is not None and comm.size > 1 and prod(blocks) < FEW * comm.size
+
+
 def balance(grid: CoarseGrid, cost: np.ndarray, ranks: int) -> np.ndarray:
     """Owners of compact sets of blocks with near-equal cost, by recursive bisection.
 
@@ -131,4 +143,8 @@ def partition(mesh: Mesh, grid: CoarseGrid, cost: np.ndarray | None = None) -> M
     total = np.bincount(block, cost, minlength=len(grid.owner)).astype(float)
     mesh.comm.Allreduce(MPI.IN_PLACE, total)
     grid.owner = balance(grid, total, mesh.comm.size)
-    return mesh.migrate(grid.owner[block])
+    if grid.parts is None:
+        return mesh.migrate(grid.owner[block])
+    part = mesh.locate(grid.parts.lines)
+    total = mesh.comm.allreduce(np.bincount(part, cost, minlength=len(grid.parts.owner)))
+    return mesh.migrate(balance(grid.parts, total, mesh.comm.size)[part])

@@ -8,7 +8,7 @@ import numpy as np
 from mpi4py import MPI
 
 from hpc_mcgms.errors import InputError
-from hpc_mcgms.mesh.blocks import CoarseGrid, balance
+from hpc_mcgms.mesh.blocks import CoarseGrid, are_few, balance
 from hpc_mcgms.mesh.brick import outer_sum, strides_of
 from hpc_mcgms.mesh.voxels import Voxels, plane_bits
 
@@ -57,7 +57,21 @@ class Box:
 
         Coarse grid lines are fine ones, with as nearly the same number of cells between as can be.
         """
-        grid = CoarseGrid.uniform(self.bounds, blocks or self.default_blocks())
+        grid, cuts = self._grid(blocks or self.default_blocks(), comm.size)
+        return self._cells_of(comm, grid, cuts, self.lines()), grid
+
+    def spread(self, comm: MPI.Comm, blocks: Sequence[int] | None) -> tuple[Voxels, CoarseGrid]:
+        """The same, but few blocks are split between the ranks."""
+        if blocks is None or not are_few(blocks, comm):
+            return self.share(comm, blocks)
+        grid = self._grid(blocks, comm.size)[0]
+        mesh, grid.parts = self.share(comm)
+        mesh.cell_data["block"] = mesh.locate(grid.lines)
+        return mesh, grid
+
+    def _grid(self, blocks: Sequence[int], ranks: int) -> tuple[CoarseGrid, list[np.ndarray]]:
+        """The coarse grid, and the numbers of its lines among the fine ones."""
+        grid = CoarseGrid.uniform(self.bounds, blocks)
         if any(b > n for b, n in zip(grid.shape, self.shape, strict=True)):
             raise InputError(
                 f"coarse.blocks = {list(grid.shape)} has more blocks than the mesh has cells, "
@@ -70,8 +84,8 @@ class Box:
         axes = self.lines()
         grid.lines = [x[cut] for x, cut in zip(axes, cuts, strict=True)]
         cost = reduce(np.multiply.outer, [np.diff(cut) for cut in cuts[::-1]]).ravel()
-        grid.owner = balance(grid, cost, comm.size)
-        return self._cells_of(comm, grid, cuts, axes), grid
+        grid.owner = balance(grid, cost, ranks)
+        return grid, cuts
 
     def _cells_of(
         self, comm: MPI.Comm, grid: CoarseGrid, cuts: list[np.ndarray], axes: list[np.ndarray]

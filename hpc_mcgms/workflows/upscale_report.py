@@ -65,8 +65,15 @@ def table(summary: Mapping[str, Any], blocks: Measured) -> list[tuple[str, str]]
         ]
     else:
         rows.append(("  bounds", f"none: by {summary['discretisations'][0]} alone, no bracket"))
-    for key in ("formation_factor", "tortuosity_factor"):
-        rows += [(key.replace("_", " "), numbers(summary[key]))] if key in summary else []
+    if "formation_factor" in summary:
+        factor = np.array(summary["formation_factor"], float)
+        rows.append(("formation factor", numbers(factor)))
+        if bounds:  # Published values are mostly those of two-point fluxes.
+            ratio = np.array(summary["directional_permeability"], float) / np.where(lower, lower, 1)
+            rows.append(
+                ("  by volumes, at most", numbers(factor * ratio, widths / 10, ROUND_CEILING))
+            )
+        rows.append(("tortuosity factor", numbers(summary["tortuosity_factor"])))
     if summary["cuts"] > 1:
         rows.append(("cells cut", f"into {summary['cuts']} along each edge"))
     shape, ranks = " x ".join(map(str, summary["blocks"])), summary["ranks"]

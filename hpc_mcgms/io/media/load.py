@@ -22,7 +22,7 @@ from hpc_mcgms.io.readers.fitting import by
 from hpc_mcgms.io.readers.formats.eclipse import decks_kept_open
 from hpc_mcgms.io.readers.protocols import Expected, FieldReader, listed
 from hpc_mcgms.io.readers.text import reading
-from hpc_mcgms.mesh.blocks import CoarseGrid, default_blocks, partition
+from hpc_mcgms.mesh.blocks import CoarseGrid, are_few, default_blocks, partition
 from hpc_mcgms.mesh.mesh import Mesh
 from hpc_mcgms.mesh.voxels import Voxels
 from hpc_mcgms.parallel import log, on_root
@@ -57,7 +57,7 @@ def load_medium(
     comm: MPI.Comm,
     mesh: Mesh | None = None,
 ) -> tuple[Mesh, CoarseGrid]:
-    """A mesh that is partitioned by coarse block, with ``cell_data["kappa"]``. Collective.
+    """A mesh that is partitioned by a coarse grid, with ``cell_data["kappa"]``. Collective.
 
     Args:
         section: The case's ``mesh`` table.
@@ -220,6 +220,8 @@ def _warn_of_other_voxels(section: MeshSection, mesh: Mesh, field: Field) -> Non
 def _into_blocks(mesh: Mesh, blocks: Sequence[int] | None) -> tuple[Mesh, CoarseGrid]:
     cells = mesh.comm.allreduce(mesh.cell_count)
     grid = CoarseGrid.uniform(mesh.bounds, blocks or default_blocks(mesh.bounds, cells))
+    if are_few(blocks, mesh.comm):
+        grid.parts = CoarseGrid.uniform(mesh.bounds, default_blocks(mesh.bounds, cells))
     return partition(mesh, grid), grid
 
 

@@ -43,7 +43,7 @@ def build_box(
     size, origin = _extent(section, field, cells)
     shape = tuple(n * section.refine for n in cells)
     check_count(shape, comm)
-    mesh, grid = Box(size, shape, origin).share(comm, blocks)
+    mesh, grid = Box(size, shape, origin).spread(comm, blocks)
     mesh.voxels = listed if prod(listed) == prod(cells) > 1 else cells
     return mesh, grid
 

@@ -80,6 +80,8 @@ def prepare_medium(
     with timers("mesh"), solving_with(min(LEAST_BASIS.values()) if basis else voxel_bytes(case)):
         parted &= mesh is None
         mesh, grid = load_medium(case.mesh, case.coefficient, case.coarse.blocks, comm, mesh)
+        if grid.parts is not None and (basis or case.continua.by == "spectral"):
+            mesh = partition(mesh, grid := replace(grid, parts=None))
         volumes = discretisation_of(case, mesh) == "volumes"
         if not volumes and (apart := part_pinches(mesh)) is not mesh:
             if not parted:
@@ -130,8 +132,8 @@ def takes_multilevel(case: EllipticCase, medium: Medium) -> bool:
 
 def cut_into_blocks(case: EllipticCase, medium: Medium) -> tuple[Medium, Blocks]:
     """The blocks for a basis, and the medium on the coarse grid that allows them. Collective."""
-    if isinstance(medium.forms.mesh, VoxelHybrid):  # Blocks meet at links.
-        medium = replace(medium, forms=Volumes(medium.forms.mesh.geometry))
+    if medium.grid.parts is not None or isinstance(medium.forms.mesh, VoxelHybrid):
+        medium = _in_blocks(medium, replace(medium.grid, parts=None))
     while True:
         try:
             return medium, Blocks(medium.forms, medium.grid, medium.dirichlet)
@@ -139,10 +141,15 @@ def cut_into_blocks(case: EllipticCase, medium: Medium) -> tuple[Medium, Blocks]
             mesh = medium.forms.mesh.geometry
             if case.coarse.blocks and not is_linked(mesh):
                 raise
-            grid = CoarseGrid.uniform(mesh.bounds, _fewer_blocks(case, mesh, medium.grid))
-            mesh, bits = _repartition(mesh, medium.dirichlet, grid)
-            forms = Volumes(mesh) if medium.forms.name == "volumes" else elements_on(mesh)
-            medium = replace(medium, forms=forms, grid=grid, dirichlet=bits)
+            blocks = _fewer_blocks(case, mesh, medium.grid)
+            medium = _in_blocks(medium, CoarseGrid.uniform(mesh.bounds, blocks))
+
+
+def _in_blocks(medium: Medium, grid: CoarseGrid) -> Medium:
+    """With whole blocks of a grid on each rank, and for volumes all links. Collective."""
+    mesh, bits = _repartition(medium.forms.mesh.geometry, medium.dirichlet, grid)
+    forms = Volumes(mesh) if medium.forms.name == "volumes" else elements_on(mesh)
+    return replace(medium, forms=forms, grid=grid, dirichlet=bits)
 
 
 def _fewer_blocks(case: EllipticCase, mesh: Mesh, grid: CoarseGrid) -> list[int]:

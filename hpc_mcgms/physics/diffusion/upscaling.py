@@ -28,15 +28,19 @@ from hpc_mcgms.parallel.memory import require_memory
 from hpc_mcgms.physics.diffusion.cost import multilevel_bytes
 from hpc_mcgms.physics.diffusion.elements import FiniteElements
 from hpc_mcgms.physics.diffusion.journal import Journal
-from hpc_mcgms.physics.diffusion.medium import discretisation_of, warn_of_contrast
+from hpc_mcgms.physics.diffusion.medium import discretisation_of, kappa_range, warn_of_contrast
 from hpc_mcgms.physics.diffusion.permeameter import Effective, Permeameter, correlations, tensors
 from hpc_mcgms.physics.diffusion.volumes import Volumes
 
 WIDE = 0.1
 """A user should know when the upper bound exceeds the lower by more than this share."""
 
-ACCURACY, LOOSER, LARGE = 1e-9, 1e-6, 1_000_000
-"""The relative energy error of each flow; and that beyond so many cells, where time matters."""
+ACCURACY = 1e-9
+"""The relative energy error of each flow. That of the flux along it is the square."""
+
+LARGE, ENOUGH = 1_000_000, 1e-4
+"""Beyond so many cells time matters, and flows are solved to this over the root of the contrast.
+Fluxes across them, and the flows of the tightest blocks, then err by about this share."""
 
 TURN = 10.0
 """The seconds after which the ranks put their blocks together, and may keep a checkpoint."""
@@ -101,8 +105,9 @@ class Upscaling:
                 require_memory(
                     mesh.comm, multilevel_bytes(case, mesh, upscaling=True), "use fewer cells"
                 )
-                large = mesh.comm.allreduce(mesh.cell_count) > LARGE
-                self._accuracy = LOOSER if large else ACCURACY
+                self._accuracy = ACCURACY
+                if mesh.comm.allreduce(mesh.cell_count) > LARGE:
+                    self._accuracy = max(ACCURACY, ENOUGH * np.sqrt(np.divide(*kappa_range(mesh))))
                 cells = mesh if is_plain(mesh) else HybridMesh.of(mesh)
                 self.whole = self._whole(cells)
                 if not self._needs_cutting(mesh):
@@ -121,7 +126,7 @@ class Upscaling:
                 periodic = False
             if len(grid.owner) == 1:
                 self.blocks = self.whole
-            elif isinstance(cells, Voxels):
+            elif isinstance(cells, Voxels) and grid.parts is None:
                 self.blocks = self._in_batches(cells, grid, periodic=periodic)
             elif self._deck is not None:
                 assert isinstance(cells, HybridMesh)
