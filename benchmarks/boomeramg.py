@@ -27,7 +27,9 @@ COMMON = {
 TUNINGS = ({"agg_nl": 1, "strong_threshold": 0.25}, {"agg_nl": 0, "strong_threshold": 0.5})
 
 
-def solve(A: Any, b: Any, tuning: dict[str, Any], steps: int) -> tuple[float, Any, list[Any]]:
+def solve(
+    A: Any, b: Any, tuning: dict[str, Any], steps: int, rtol: float = 0
+) -> tuple[float, Any, list[Any]]:
     """The seconds of set-up and some steps, the solution, and with no limit all the iterates."""
     for key, value in (COMMON | tuning).items():
         PETSc.Options()[f"pc_hypre_boomeramg_{key}"] = value
@@ -36,7 +38,7 @@ def solve(A: Any, b: Any, tuning: dict[str, Any], steps: int) -> tuple[float, An
     ksp.setType("cg")
     ksp.pc.setType("hypre")
     ksp.setNormType(PETSc.KSP.NormType.NATURAL if not steps else PETSc.KSP.NormType.NONE)
-    ksp.setTolerances(rtol=1e-11, max_it=steps or 500)
+    ksp.setTolerances(rtol=rtol, max_it=steps or 500)
     ksp.setFromOptions()
     if not steps:
         ksp.setMonitor(lambda ksp, *_: iterates.append(ksp.buildSolution().copy()))
@@ -61,7 +63,7 @@ def main(folder: Path, tolerance: float, repeats: int) -> None:
     A = PETSc.Mat().createAIJ([(last - first, len(load))] * 2, csr=rows)
     runs = []
     for tuning in TUNINGS:
-        _, exact, iterates = solve(A, b, tuning, 0)
+        _, exact, iterates = solve(A, b, tuning, 0, 1e-5 * tolerance)
         energy = abs(float(offset) - exact.dot(b))
         errors = [np.sqrt((x - exact).dot(A * (x - exact)) / energy) for x in iterates]
         steps = next(k for k, error in enumerate(errors) if k and error <= tolerance)

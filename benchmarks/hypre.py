@@ -1,10 +1,11 @@
 """The multilevel solver beside hypre's BoomerAMG, on the same systems in the same run, on 2 ranks.
 
-python benchmarks/hypre.py [--spe10 MODEL2.npz] [--peer "MPIRUN -n 2 PYTHON"] [NAME ...]
+python benchmarks/hypre.py [--spe10 MODEL2.npz] [--berea TIFF] [--peer "MPIRUN -n 2 PYTHON"] [NAME ...]
 
-Our time has assembly, set-up and the solve to an estimated error. The peer's has set-up and the
-fewest iterations that reach the same true error, by the quicker of two tunings. Its matrix is made
-here, with nothing of hpc_mcgms, so the last column checks our answer too.
+Our time has set-up and the solve to an estimated error; for the scan, a third of all that
+``upscale`` does for three axes, after reading it.
+The peer's has set-up and the fewest iterations that reach the same true error, by the quicker of
+two tunings. Its matrix is made here, with nothing of hpc_mcgms, so the last column checks ours.
 """
 
 import argparse
@@ -22,10 +23,13 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from scipy.sparse import coo_array, csr_array
+import tifffile
+from scipy import ndimage
+from scipy.sparse import coo_array, csr_array, diags_array
 
 from hpc_mcgms.cli.launcher import THREAD_VARIABLES, find_mpirun
 from hpc_mcgms.examples.media import blobs, channels
+from hpc_mcgms.physics.diffusion.upscaling import ENOUGH
 
 DEBIAN = "mpirun.openmpi --allow-run-as-root -n 2 /usr/bin/python3"
 """With the packages python3-petsc4py and python3-mpi4py."""
@@ -118,10 +122,44 @@ def store_system(problem: Problem, folder: Path) -> None:
     free = ((x > 0) & (x < 1))[-1 if problem.across else 0 :].all(axis=0)
     given = (x[-1] == 0) * float(problem.across)
     load = (-(A @ given) if problem.across else load)[free]
-    offset, A = given @ A @ given, A[free][:, free]
+    store(folder, A[free][:, free], load, given @ A @ given)
+
+
+def store(folder: Path, A: csr_array, load: np.ndarray, offset: float) -> None:
+    """Write a system for the peer."""
     arrays = {"starts": A.indptr.astype(np.int32), "columns": A.indices.astype(np.int32)}
     for name, array in (arrays | {"values": A.data, "load": load, "offset": offset}).items():
         np.save(folder / name, array)
+
+
+def store_scan(path: Path, folder: Path) -> None:
+    """Write the two-point system of a flow along x through the pores, which are 0."""
+    label = ndimage.label(tifffile.imread(path) == 0)[0]
+    pores = np.isin(label, np.intersect1d(label[..., 0], label[..., -1])[1:])
+    n, index = int(pores.sum()), np.cumsum(pores, dtype=np.int32).reshape(pores.shape) - 1
+    inlet, outlet = (np.bincount(index[..., k][pores[..., k]], minlength=n) * 2.0 for k in (0, -1))
+    ties = csr_array((n, n))
+    for axis in range(3):
+        both = np.delete(pores, 0, axis) & np.delete(pores, -1, axis)
+        i, j = (np.delete(index, k, axis)[both] for k in (0, -1))
+        ties += coo_array((np.ones(2 * len(i)), (np.r_[i, j], np.r_[j, i])), (n, n)).tocsr()
+    A = (diags_array(ties.sum(axis=1) + inlet + outlet) - ties).tocsr()
+    store(folder, A, inlet, inlet.sum())
+
+
+def upscaled(path: Path, folder: Path) -> dict[str, Any]:
+    """The summary of a scan's upscaling, with the keys of ``ours``."""
+    (folder / "case.toml").write_text(
+        f'mesh = {{ file = "{path.absolute()}", pore = 0 }}\ncoefficient.value = 1.0\n'
+        'discretisation = "volumes"\ncoarse.blocks = [1, 1, 1]\n'
+    )
+    command = find_mpirun(), "-n", 2, sys.executable, "-m", "hpc_mcgms", "upscale"
+    output_of(*command, folder / "case.toml", "-o", folder / "out")
+    run = json.loads((folder / "out" / "summary.json").read_text())
+    print("Formation factors:", *(f"{factor:.3f}" for factor in run["formation_factor"]))
+    depth, height, width = tifffile.imread(path).shape
+    energy = run["directional_permeability"][0] * depth * height / width
+    return run | {"solver": run["seconds"]["fine"] / 3, "iterations": "-", "energy": energy}
 
 
 def output_of(*command: object, **variables: str) -> str:
@@ -131,7 +169,7 @@ def output_of(*command: object, **variables: str) -> str:
     return done.stdout if done.returncode == 0 else sys.exit(done.stderr)
 
 
-def ours(problem: Problem, folder: Path, repeats: int) -> dict[str, Any]:
+def ours(problem: Problem, folder: Path, repeats: int, ranks: int = 2) -> dict[str, Any]:
     """The summary of the fastest run, with its time as ``solver``."""
     np.save(folder / "kappa.npy", problem.kappa)
     loads = "source.value = 1.0\nboundary.all.dirichlet = 0.0\n"
@@ -142,7 +180,7 @@ def ours(problem: Problem, folder: Path, repeats: int) -> dict[str, Any]:
         f'mesh.size = {list(problem.size)}\ncoefficient.file = "kappa.npy"\n'
         f"basis.tolerance = {problem.tolerance}\noutput = {{ fields = false, bounds = false }}\n"
     )
-    command, runs = [find_mpirun(), "-n", 2, sys.executable, "-m", "hpc_mcgms", "run"], []
+    command, runs = [find_mpirun(), "-n", ranks, sys.executable, "-m", "hpc_mcgms", "run"], []
     for _ in range(repeats):
         output_of(*command, folder / "case.toml", "-o", folder / "out", "--overwrite")
         run = json.loads((folder / "out" / "summary.json").read_text())
@@ -157,23 +195,30 @@ def main() -> None:
         "names", nargs="*", metavar="NAME", help="take the problems with this in their name"
     )
     parser.add_argument("--spe10", type=Path, help="with permeability[z, y, x, 3]")
+    parser.add_argument("--berea", type=Path, help="a TIFF stack whose pores are 0")
     parser.add_argument("--peer", default=DEBIAN)
     parser.add_argument("--repeats", type=int, default=3)
     arguments = parser.parse_args()
     found = glob("/usr/lib/petscdir/*/*-real") if arguments.peer == DEBIAN else []
     petsc = {"PETSC_DIR": found[0]} if found else {}
     print("| Problem | Error | BoomerAMG | Multilevel | Ratio | MB a rank | Energies differ by |")
-    for name, make in problems(arguments.spe10):
+    scan = [("berea volumes", None)] * bool(arguments.berea)
+    for name, make in [*problems(arguments.spe10), *scan]:
         if arguments.names and not any(part in name for part in arguments.names):
             continue
         with tempfile.TemporaryDirectory() as text:
-            problem, folder, script = make(), Path(text), Path(__file__).with_name("boomeramg.py")
-            store_system(problem, folder)
-            command = *shlex.split(arguments.peer), script, folder, problem.tolerance
-            peer = json.loads(output_of(*command, arguments.repeats, **petsc))
-            run = ours(problem, folder, arguments.repeats)
+            folder, script = Path(text), Path(__file__).with_name("boomeramg.py")
+            if make is None:
+                store_scan(arguments.berea, folder)
+                run, tolerance, repeats = upscaled(arguments.berea, folder), ENOUGH, 1
+            else:
+                store_system(problem := make(), folder)
+                tolerance, repeats = problem.tolerance, arguments.repeats
+                run = ours(problem, folder, repeats)
+            command = *shlex.split(arguments.peer), script, folder, tolerance, repeats
+            peer = json.loads(output_of(*command, **petsc))
         print(
-            f"| {name} | {problem.tolerance:g} | {peer['seconds']:.2f} s, {peer['iterations']} | "
+            f"| {name} | {tolerance:g} | {peer['seconds']:.2f} s, {peer['iterations']} | "
             f"{run['solver']:.2f} s, {run['iterations']} | {run['solver'] / peer['seconds']:.2f} | "
             f"{run['peak_memory_mb']:.0f} | {abs(run['energy'] / peer['energy'] - 1):.0e} |",
             flush=True,

@@ -59,6 +59,15 @@ def _withdraw_defaults(prefix: str) -> None:
             options.delValue(key)
 
 
+def has_users_options(prefix: str) -> bool:
+    """Whether the user has set any option with a prefix."""
+    ours = {p + key for p, options in _defaults.items() for key in options}
+    return any(
+        key.startswith(prefix) and (key not in ours or users_option(prefix, key[len(prefix) :]))
+        for key in PETSc.Options().getAll()
+    )
+
+
 def cause_of(error: Exception) -> str:
     """The last line of a PETSc error, which slepc4py may have wrapped in a ``SystemError``."""
     last = str(error.__cause__ or error).strip().splitlines()[-1]

@@ -55,9 +55,15 @@ class SharedIndex:
 
     def reduce(self, values: np.ndarray, op: np.ufunc) -> np.ndarray:
         """Combine (n, ...) values with a ufunc; every copy gets the result. Collective."""
-        result = np.array(values)
-        op.at(result, self._targets, self._route.forward(result[self._ghosts]))
-        return self.copied(result)
+        return self._reduce(np.array(values), op)
+
+    def _reduce(self, values: np.ndarray, op: np.ufunc) -> np.ndarray:
+        op.at(values, self._targets, self._route.forward(values[self._ghosts]))
+        return self.copied(values)
+
+    def add(self, values: np.ndarray) -> np.ndarray:
+        """The sum over copies, in place. Collective."""
+        return self._reduce(values, np.add)
 
     def sum(self, values: np.ndarray) -> np.ndarray:
         """The sum over copies. Collective."""

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hpc_mcgms.ragged import join, spans, summed
+from hpc_mcgms.ragged import join, spans
 from hpc_mcgms.substructure.skeleton import Skeleton
 from hpc_mcgms.substructure.system import CoarseSystem, Role
 
@@ -47,7 +47,7 @@ class CoarseSpace:
     """
 
     def __init__(self, skeleton: Skeleton, role: Role, positions: np.ndarray | None = None) -> None:
-        """An iterative system needs (m, d) the place of each of this rank's subdomains."""
+        """Any system but one for MUMPS needs (m, d) the place of each of this rank's subdomains."""
         self.skeleton, self._role, self._positions = skeleton, role, positions
         self.functions: dict[int, Functions] = {}
         self.version = 0
@@ -82,11 +82,12 @@ class CoarseSpace:
 
     def restrict(self, load: np.ndarray) -> np.ndarray:
         """This rank's part of Φᵀ r, for a split vector."""
-        skeleton, parts = self.skeleton, np.zeros(len(self.system.rows))
+        skeleton, coarse = self.skeleton, self.system.zeros()
         for number in skeleton.touched(load):
-            traces = self.functions[number].traces
-            np.dot(load[skeleton.spans[number]], traces, out=parts[self._spans[number]])
-        return summed(self.system.rows, parts, len(self.system.ids))
+            coarse[self.columns[number]] += (
+                load[skeleton.spans[number]] @ self.functions[number].traces
+            )
+        return coarse
 
     def prolong(self, coefficients: np.ndarray) -> np.ndarray:
         """The skeleton vector Φ c, on the rows of this rank's subdomains."""

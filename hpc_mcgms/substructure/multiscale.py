@@ -178,7 +178,7 @@ class Multiscale:
         # Otherwise the data's own extension has zero averages, so that U keeps its meaning.
         x = self.family.lift(condensation, x)
         interior, pull = {}, np.zeros(len(condensation.volumes))
-        for number in skeleton.touched(x[skeleton.rows]):
+        for number in skeleton.reached(x):
             block = condensation.condensed[number]
             multipliers = block.multipliers(x[skeleton.index[number]], 0.0)
             pull[condensation.places[number]] = -block.G @ multipliers

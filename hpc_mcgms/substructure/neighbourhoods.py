@@ -114,16 +114,15 @@ class Neighbourhoods:
             yield from self._items[i].restrictions(self._items[i].eigenfunctions(threshold))
 
     def _responses(self, residual: np.ndarray) -> Iterator[tuple[Neighbourhood, np.ndarray]]:
-        loads = residual.take(self._inner.rows)
-        for i in self._inner.touched(loads):
-            yield self._items[i], self._items[i].solve(loads[self._inner.spans[i]])
+        for item in map(self._items.__getitem__, self._inner.reached(residual)):
+            yield item, item.solve(residual.take(item.rows))
 
     def smooth(self, residual: np.ndarray, *, glued: bool = False) -> np.ndarray:
         """Additive Schwarz, if ``glued`` with the weights χ."""
         x = self._skeleton.zeros()
         for item, response in self._responses(residual):
             x[item.rows] += item.chi * response if glued else response
-        return self._skeleton.shared.sum(x)
+        return self._skeleton.shared.add(x)
 
     def largest_responses(self, residual: np.ndarray, allowed: float) -> list[Restriction]:
         """All but the smallest, whose energies add up to half of what is allowed."""

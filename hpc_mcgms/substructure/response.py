@@ -109,9 +109,8 @@ def galerkin(
     if pull is not None:
         for number in np.unique(condensation.labels[1][pull != 0]).tolist():
             coarse[space.columns[number]] += pull[places[number]] @ space.multipliers[number]
-    traces = particular.take(skeleton.rows)
-    for number in skeleton.touched(traces):
-        x = traces[skeleton.spans[number]]
+    for number in skeleton.reached(particular):
+        x = particular.take(skeleton.index[number])
         coarse[space.columns[number]] -= x @ space.functions[number].forces
         averages[places[number]] += condensation.condensed[number].W @ x
     coefficients = space.system.solve(coarse)

@@ -6,7 +6,7 @@ import numpy as np
 from mpi4py import MPI
 
 from hpc_mcgms.parallel import SharedIndex
-from hpc_mcgms.ragged import Segments, summed
+from hpc_mcgms.ragged import SPARSE, Segments, summed
 from hpc_mcgms.substructure.subdomain import Subdomain
 
 
@@ -23,6 +23,7 @@ class Skeleton:
         subdomains: This rank's subdomains, by number.
         rows: The row of each entry of a split vector.
         spans: Each subdomain's slice of a split vector.
+        touched, reached: The subdomains on which a split, or a skeleton, vector is not zero.
     """
 
     def __init__(
@@ -36,6 +37,7 @@ class Skeleton:
         self.shared = SharedIndex(comm, ids)
         own = Segments({number: index[number] for number in subdomains})
         self.rows, self.spans, self.touched = own.rows, own.spans, own.touched
+        self.reached = own.reached
 
     def zeros(self) -> np.ndarray:
         """A skeleton vector of zeros."""
@@ -47,14 +49,19 @@ class Skeleton:
 
     def assemble(self, split: np.ndarray) -> np.ndarray:
         """The skeleton vector that sums a split one. Collective."""
-        return self.shared.sum(summed(self.rows, split, len(self.ids)))
+        some = self.touched(split)
+        if SPARSE * len(some) >= len(self.spans):
+            return self.shared.add(summed(self.rows, split, len(self.ids)))
+        x = self.zeros()
+        for number in some:
+            x[self.index[number]] += split[self.spans[number]]
+        return self.shared.add(x)
 
     def multiply(self, x: np.ndarray) -> np.ndarray:
         """The split vector S x."""
-        traces, forces = x.take(self.rows), self.no_load()
-        for number in self.touched(traces):
-            span = self.spans[number]
-            forces[span] = self.subdomains[number].apply(traces[span])
+        forces = self.no_load()
+        for number in self.reached(x):
+            forces[self.spans[number]] = self.subdomains[number].apply(x.take(self.index[number]))
         return forces
 
     def dot(self, x: np.ndarray, *loads: np.ndarray) -> np.ndarray:

@@ -12,6 +12,7 @@ from hpc_mcgms.linalg.solvers import CHOLESKY, Options, Solver
 from hpc_mcgms.parallel import SharedIndex
 from hpc_mcgms.ragged import join
 from hpc_mcgms.substructure.aggregates import FURTHER_SHAPES, SHAPES
+from hpc_mcgms.substructure.dissected import Dissected
 from hpc_mcgms.substructure.schwarz import Schwarz
 
 SHIFT = 2e-14
@@ -133,7 +134,16 @@ class CoarseSystem:
         self.size, self._role = comm.allreduce(owned), role
         self._scale, self.method, self.iterations = np.ones(owned), "direct", 0
         self._schwarz: Schwarz | None = None
+        self._dissected: Dissected | None = None
         if not self.size:
+            return
+        if (
+            positions is not None
+            and role.method != "iterative"
+            and not solvers.has_users_options(role.prefix)
+            and Dissected.suits(self._shared, self.size)
+        ):
+            self._dissected = Dissected(self._shared, self.columns, positions)
             return
         number = np.full(len(self.ids), -1)
         number[self._free] = self._shared.numbering()
@@ -169,6 +179,9 @@ class CoarseSystem:
 
     def assemble(self, matrices: Sequence[np.ndarray]) -> "CoarseSystem":
         """Take each subdomain's matrix. New values keep the ordering of the old ones."""
+        if self._dissected is not None:
+            self._dissected.update(matrices)
+            return self
         if self.size:
             solvers.fill(self._A, matrices)
         if self.size and self._role.positive:
@@ -187,6 +200,8 @@ class CoarseSystem:
 
     def solve(self, load: np.ndarray) -> np.ndarray:
         """The solution for an (n,) or (n, r) load; zero where given."""
+        if self._dissected is not None:
+            return self._dissected.solve(load)
         solution = np.zeros(load.shape)
         if self.size:
             scale = self._scale.reshape(-1, *[1] * (load.ndim - 1))
@@ -198,7 +213,7 @@ class CoarseSystem:
 
     def close(self) -> None:
         """Free the PETSc objects."""
-        if self.size:
+        if self.size and self._dissected is None:
             self._solver.close()
         if self._schwarz is not None:
             self._schwarz.close()

@@ -3,6 +3,7 @@
 import os
 import re
 from collections.abc import Mapping
+from functools import cache
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self, get_args, get_origin
 from unicodedata import normalize
@@ -50,18 +51,24 @@ class Section(BaseModel):
         """Take keys and the words of a choice in any letter case, and a boolean for no number."""
         if not isinstance(table, Mapping):
             return table
-        known, result = {name.lower(): name for name in cls.model_fields}, {}
+        known, result = _keys_of(cls), {}
         for given, value in table.items():
-            key = known.get(str(given).lower(), str(given))
+            key, kinds = known.get(str(given).lower(), (str(given), []))
             if key in result:
                 raise ValueError(f"{key} is given twice, in different letter case")
-            kinds = _alternatives(cls.model_fields[key].annotation) if key in known.values() else []
             if isinstance(value, str) and value.strip().lower() in kinds:
                 value = value.strip().lower()
             elif isinstance(value, bool) and bool not in kinds and {float, int} & set(kinds):
                 raise ValueError(f"{key} needs a number, not {str(value).lower()}")
             result[key] = value
         return result
+
+
+@cache
+def _keys_of(section: type[BaseModel]) -> dict[str, tuple[str, list[Any]]]:
+    """By its lower case, each key with its ``_alternatives``."""
+    fields = section.model_fields.items()
+    return {name.lower(): (name, _alternatives(field.annotation)) for name, field in fields}
 
 
 def _alternatives(annotation: Any) -> list[Any]:

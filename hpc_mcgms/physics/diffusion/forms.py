@@ -6,12 +6,10 @@ from collections.abc import Callable, Iterable
 import numpy as np
 
 from hpc_mcgms.mesh.mesh import CHUNK, Cells, Mesh
+from hpc_mcgms.ragged import SPARSE
 from hpc_mcgms.substructure.subdomain import Elements
 
 Function = Callable[[np.ndarray], np.ndarray]
-
-SPARSE = 10
-"""If fewer than one in this many values are not zero, it pays to find their cells first."""
 
 
 class Forms(ABC):

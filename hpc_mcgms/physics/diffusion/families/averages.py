@@ -39,7 +39,7 @@ class Nonlocal(BasisFamily):
     def lift(self, condensation: Condensation, data: np.ndarray) -> np.ndarray:
         """Extend the data with least energy under zero averages, patch by patch."""
         skeleton, correction = condensation.skeleton, condensation.skeleton.zeros()
-        touched = skeleton.touched(data[skeleton.rows])
+        touched = skeleton.reached(data)
         rows = condensation.grid.around_blocks(touched, self.layers)
         with collective(condensation.comm):
             for number, row in zip(touched, rows, strict=True):
