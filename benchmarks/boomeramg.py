@@ -29,25 +29,33 @@ TUNINGS = ({"agg_nl": 1, "strong_threshold": 0.25}, {"agg_nl": 0, "strong_thresh
 
 def solve(
     A: Any, b: Any, tuning: dict[str, Any], steps: int, rtol: float = 0
-) -> tuple[float, Any, list[Any]]:
-    """The seconds of set-up and some steps, the solution, and with no limit all the iterates."""
+) -> tuple[float, Any, list[float]]:
+    """The seconds of set-up and some steps, the solution, and with no limit each step's energy."""
     for key, value in (COMMON | tuning).items():
         PETSc.Options()[f"pc_hypre_boomeramg_{key}"] = value
-    ksp, x, iterates = PETSc.KSP().create(), b.duplicate(), []
+    ksp, x, last, gains = PETSc.KSP().create(), b.duplicate(), 0 * b, []
     ksp.setOperators(A)
     ksp.setType("cg")
     ksp.pc.setType("hypre")
     ksp.setNormType(PETSc.KSP.NormType.NATURAL if not steps else PETSc.KSP.NormType.NONE)
     ksp.setTolerances(rtol=rtol, max_it=steps or 500)
     ksp.setFromOptions()
+
+    def note(*_: object) -> None:
+        last.axpy(-1, x)
+        image = A * last
+        gains.append(last.dot(image))
+        x.copy(last)
+        image.destroy()
+
     if not steps:
-        ksp.setMonitor(lambda ksp, *_: iterates.append(ksp.buildSolution().copy()))
+        ksp.setMonitor(note)
     MPI.COMM_WORLD.Barrier()
     start = time.perf_counter()
     ksp.solve(b, x)
     seconds = MPI.COMM_WORLD.allreduce(time.perf_counter() - start, op=MPI.MAX)
     ksp.destroy()
-    return seconds, x, iterates
+    return seconds, x, gains
 
 
 def main(folder: Path, tolerance: float, repeats: int) -> None:
@@ -63,9 +71,9 @@ def main(folder: Path, tolerance: float, repeats: int) -> None:
     A = PETSc.Mat().createAIJ([(last - first, len(load))] * 2, csr=rows)
     runs = []
     for tuning in TUNINGS:
-        _, exact, iterates = solve(A, b, tuning, 0, 1e-5 * tolerance)
+        _, exact, gains = solve(A, b, tuning, 0, 1e-4 * tolerance)
         energy = abs(float(offset) - exact.dot(b))
-        errors = [np.sqrt((x - exact).dot(A * (x - exact)) / energy) for x in iterates]
+        errors = np.sqrt(np.cumsum(gains[:0:-1])[::-1] / energy)  # The steps are orthogonal.
         steps = next(k for k, error in enumerate(errors) if k and error <= tolerance)
         seconds = min(solve(A, b, tuning, steps)[0] for _ in range(repeats))
         runs.append({"seconds": seconds, "iterations": steps, "energy": energy})

@@ -1,6 +1,6 @@
 """The multilevel solver beside hypre's BoomerAMG, on the same systems in the same run, on 2 ranks.
 
-python benchmarks/hypre.py [--spe10 MODEL2.npz] [--berea TIFF] [--peer "MPIRUN -n 2 PYTHON"] [NAME ...]
+python benchmarks/hypre.py [--spe10 MODEL2.npz] [--berea TIFF] [--peer COMMAND] [NAME ...]
 
 Our time has set-up and the solve to an estimated error; for the scan, a third of all that
 ``upscale`` does for three axes, after reading it.

@@ -1,4 +1,4 @@
-// One level of the multilevel solver; hpc_mcgms/linalg/multilevel.py explains the method.
+// One stored level of the multilevel solver; hpc_mcgms/linalg/multilevel.py explains the method.
 //
 // Vectors have this rank's rows, and then the other ranks' that these touch.
 #pragma once
@@ -7,25 +7,9 @@
 
 #include "sparse.h"
 
-struct Level {
-  virtual ~Level() = default;
-  virtual int size() const = 0;
-  virtual Csr<double> entries() const = 0;
-  virtual void strongest(double* largest) const = 0;
-  virtual int aggregate(const double* largest, double theta, int* label) const = 0;
-  virtual Csr<float> interpolation(const double* largest, const int* label, int width, double theta,
-                                   double omega, double least) const = 0;
-  virtual Csr<double> galerkin(CsrView<float> own, CsrView<float> ghosts, int width) const = 0;
-  virtual void multiply(const double* x, double* y) const = 0;
-  virtual void relax_down(const double* b, double* x) const = 0;
-  virtual void restrict_residual(const double* b, const double* x, CsrView<float> P, double* coarse) const = 0;
-  virtual void relax_up(const double* b, double* x) const = 0;
-};
-
-template <class Rows>
-class LevelOf : public Level {
+class Level {
  public:
-  explicit LevelOf(Rows&& rows) : A(std::move(rows)), n(A.size()), step(n) {
+  explicit Level(StoredRows&& rows) : A(std::move(rows)), n(A.size()), step(n) {
     // Gauss-Seidel sees other ranks' values too late. Half their weight keeps it convergent.
     for (int i = 0; i < n; ++i) {
       auto row = A.row(i);
@@ -35,9 +19,9 @@ class LevelOf : public Level {
     }
   }
 
-  int size() const override { return n; }
+  int64_t entry_count() const { return A.entry_count(); }
 
-  Csr<double> entries() const override {
+  Csr<double> entries() const {
     Csr<double> all;
     for (int i = 0; i < n; ++i, all.end_row()) whole(i, [&](int j, double a) { all.add(j, a); });
     return all;
@@ -47,7 +31,7 @@ class LevelOf : public Level {
   //
   // Flat elements have positive entries, and diagonal ties that these cancel. Such rows count as
   // stronger, so that only the true ties pass.
-  void strongest(double* largest) const override {
+  void strongest(double* largest) const {
     for (int i = 0; i < n; ++i) {
       auto row = A.row(i);
       double most = 0, repelled = 0, ground = row.diagonal;
@@ -57,7 +41,7 @@ class LevelOf : public Level {
   }
 
   // Label the pieces of each block that strong ties join, or -1. Returns their number.
-  int aggregate(const double* largest, double theta, int* label) const override {
+  int aggregate(const double* largest, double theta, int* label) const {
     auto strong = [&](int i, int j, double a) { return -a > theta * std::max(largest[i], largest[j]); };
     Vector<int> parent(n);
     std::iota(parent.begin(), parent.end(), 0);
@@ -101,7 +85,7 @@ class LevelOf : public Level {
 
   // The pieces' indicators after one Jacobi step on each row's strong ties.
   Csr<float> interpolation(const double* largest, const int* label, int width, double theta,
-                           double omega, double least) const override {
+                           double omega, double least) const {
     Csr<float> P;
     P.starts.reserve(n + 1), P.reserve(size_t(n) * 8);
     RowSum sum(width);
@@ -139,7 +123,7 @@ class LevelOf : public Level {
 
   // This rank's part of PᵀAP, given P's rows for its own unknowns and for the others'.
   // It is PᵀHP and its transpose, where H is half of A: the lower triangle, and half of the rest.
-  Csr<double> galerkin(CsrView<float> own, CsrView<float> ghosts, int width) const override {
+  Csr<double> galerkin(CsrView<float> own, CsrView<float> ghosts, int width) const {
     const Transposed<float> transposed(own, width);
 
     // Rows of HP are kept while they are likely to be used again, in a ring of bounded size.
@@ -178,31 +162,30 @@ class LevelOf : public Level {
     return plus_transposed(result);
   }
 
-  void multiply(const double* x, double* y) const override {
+  void multiply(const double* x, double* y) const {
     for (int i = 0; i < n; ++i) y[i] = product(A.row(i), x, i);
   }
 
   // A forward sweep of Gauss-Seidel from zero.
-  void relax_down(const double* b, double* x) const override {
+  void relax_down(const double* b, double* x) const {
     for (int i = 0; i < n; ++i) {
-      double rest = b[i];
-      A.row(i).lower([&](int j, double a) { rest -= a * x[j]; });
-      x[i] = rest * step[i];
+      const Row row = A.row(i);
+      x[i] = (b[i] - row.times(x, 0, row.split)) * step[i];
     }
   }
 
   // Add Pᵀ(b - A x) for the x of that sweep, which has already balanced the lower triangle.
-  void restrict_residual(const double* b, const double* x, CsrView<float> P, double* coarse) const override {
+  void restrict_residual(const double* b, const double* x, CsrView<float> P, double* coarse) const {
     for (int i = 0; i < n; ++i) {
       auto row = A.row(i);
       double rest = step[i] > 0 ? (1 / step[i] - row.diagonal) * x[i] : b[i];
-      row.upper([&](int j, double a) { rest -= a * x[j]; });
+      rest -= row.times(x, row.split, row.count);
       P.row(i, [&](int I, float p) { coarse[I] += p * rest; });
     }
   }
 
   // A backward sweep. The newest values come last, so that one row need not wait for the next.
-  void relax_up(const double* b, double* x) const override {
+  void relax_up(const double* b, double* x) const {
     for (int i = n - 1; i >= 0; --i) x[i] += (b[i] - product(A.row(i), x, i)) * step[i];
   }
 
@@ -212,11 +195,13 @@ class LevelOf : public Level {
   static constexpr double ROUND_OFF = 1e-12;   // Of a row's sum, over its diagonal.
   static constexpr double QUANTA = 1 << 22;    // Multiples of its inverse, up to one, are exact floats.
 
-  Rows A;
+  using Row = StoredRows::Row;
+
+  StoredRows A;
   int n;
   Vector<double> step;
 
-  template <class Row, class F>
+  template <class F>
   static void off(const Row& row, F f) { row.lower(f), row.upper(f); }
 
   template <class F>
@@ -225,11 +210,5 @@ class LevelOf : public Level {
     f(i, row.diagonal), off(row, f);
   }
 
-  template <class Row>
-  static double product(const Row& row, const double* x, int i) {
-    double before = row.diagonal * x[i], after = 0;
-    row.lower([&](int j, double a) { before += a * x[j]; });
-    row.upper([&](int j, double a) { after += a * x[j]; });
-    return before + after;
-  }
+  static double product(const Row& row, const double* x, int i) { return row.diagonal * x[i] + row.times(x, 0, row.count); }
 };

@@ -1,4 +1,4 @@
-// Bindings of the multilevel solver's kernels, and the assembly of its finest matrix.
+// Bindings of the multilevel solver's kernels, and the assembly of a stored matrix.
 #include <nanobind/stl/optional.h>
 
 #include <utility>
@@ -100,9 +100,10 @@ void bind_multilevel(nb::module_& m) {
   m.def("pull_links", &pull_links, "dofs"_a, "halves"_a, "inverse"_a, "u"_a.noconvert());
   m.def("prolong", &prolong, "P"_a, "coarse"_a, "x"_a.noconvert());
   m.def("stored_level", [](const Triple<double>& own, const Triple<double>& more, int width) -> Level* {
-    return new LevelOf<StoredRows>(StoredRows(view(own), view(more), width));
+    return new Level(StoredRows(view(own), view(more), width));
   });
   nb::class_<Level>(m, "Level")
+      .def("entry_count", &Level::entry_count)
       .def("entries", [](const Level& A) { return arrays(A.entries()); })
       .def("strongest", [](const Level& A, Output largest) { A.strongest(largest.data()); })
       .def("aggregate",

@@ -100,9 +100,6 @@ inline Csr<double> plus_transposed(const Csr<double>& half) {
 }
 
 // A rank's rows of a symmetric matrix. Columns from size() on belong to other ranks.
-//
-// This is what the multilevel kernels ask of any matrix, stored or not. lower and upper give f the
-// entries before and after the diagonal.
 class StoredRows {
  public:
   // The sum of the first rows of one matrix and the rows of another.
@@ -130,7 +127,9 @@ class StoredRows {
   }
 
   int size() const { return int(centre.size()); }
+  int64_t entry_count() const { return off.starts.back() + size(); }
 
+  // lower and upper give f the entries before and after the diagonal.
   struct Row {
     const int* columns;
     const double* values;
@@ -144,6 +143,14 @@ class StoredRows {
     template <class F>
     void upper(F f) const {
       for (int k = split; k < count; ++k) f(columns[k], values[k]);
+    }
+    // The product of some entries with a vector, in several sums that need not wait for each other.
+    double times(const double* x, int from, int to) const {
+      double sums[4] = {};
+      for (; from + 4 <= to; from += 4)
+        for (int k = 0; k < 4; ++k) sums[k] += values[from + k] * x[columns[from + k]];
+      for (; from < to; ++from) sums[0] += values[from] * x[columns[from]];
+      return (sums[1] + sums[2] + sums[3]) + sums[0];
     }
   };
 

@@ -23,8 +23,8 @@ DAMPING = 0.9
 LEAST = 0.08
 """Smaller values of a coarse function go to the others, which keeps the levels sparse."""
 
-TWICE = 0.25
-"""A level is visited twice once it has less than this share of the unknowns of the last that was.
+TWICE = 0.5
+"""A level is visited twice once it has less than this share of the entries of the last that was.
 That keeps the iterations from growing with the levels, at little cost."""
 
 DENSE = 150
@@ -76,7 +76,7 @@ class _Level:
         self._P, halo = _interpolation(A)
         self._coarse = _galerkin(A, self._P, halo)
         stalled = halo.starts[-1] > STALLED * A.halo.starts[-1]
-        size = int(halo.starts[-1])
+        size = self._coarse.entry_count()
         twice = last is not None and size < TWICE * last
         self._below = hierarchy(self._coarse, size if twice else last or size, gather=stalled)
         self._x = np.zeros(A.halo.size)
@@ -107,7 +107,7 @@ def hierarchy(
 
     Args:
         A: The matrix.
-        last: The size of the last level that is visited twice, or else of the first coarse one;
+        last: The entries of the last level that is visited twice, or else of the first coarse one;
             None for the finest matrix.
         gather: Go on with a copy on each rank, whatever the size.
     """

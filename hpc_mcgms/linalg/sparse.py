@@ -51,6 +51,10 @@ class Matrix(NamedTuple):
         arrived = Csr.of(halo.owned, rows - halo.first, columns, values)
         return cls(_core.stored_level(part, arrived, wider.size), wider)
 
+    def entry_count(self) -> int:
+        """That of all ranks. Collective."""
+        return self.halo.comm.allreduce(self.rows.entry_count())
+
     def to_petsc(self) -> Any:
         """The same as PETSc's positive matrix. Collective."""
         (starts, columns, values), halo = self.rows.entries(), self.halo

@@ -159,7 +159,7 @@ class StencilOperator:
         self._label, self._count = np.where(diagonal > 0, label, sinks), count
         coarse = self._coarse(ties, lumped.over(self.unit))
         del ties, sinks
-        self._below = hierarchy(coarse, int(coarse.halo.starts[-1]))
+        self._below = hierarchy(coarse, coarse.entry_count())
         self.sizes = [shared.comm.allreduce(int(np.count_nonzero(diagonal))), *self._below.sizes]
 
         single = self._condition(diagonal) <= SINGLE

@@ -1,51 +1,61 @@
 """The memory that an elliptic case will take, by its method. The figures are measured peaks."""
 
+from math import prod
+
 from hpc_mcgms.io.case.elliptic import EllipticCase
 from hpc_mcgms.mesh.mesh import Mesh
 from hpc_mcgms.mesh.voxel_hybrid import is_plain
+from hpc_mcgms.mesh.voxels import Voxels
 from hpc_mcgms.substructure.blocks import Blocks
 
-MULTILEVEL = {"elements": 330, "volumes": 400}
-"""Bytes for each voxel of a run by one discretisation."""
+MULTILEVEL = {"elements": 240, "volumes": 320}
+"""Bytes for each voxel of a run's solve, by discretisation."""
 
-FIELDS = {"elements": 0, "volumes": 300}
-"""What writing its fields adds to that."""
+SCATTERED = {"elements": 250, "volumes": 110}
+"""What a scan's pores add to that, since their tiles are half empty."""
+
+WHOLE = {"elements": {2: 360, 3: 500}, "volumes": {2: 550, 3: 900}}
+"""By dimension, for each voxel of a run that writes its fields."""
 
 BOUNDS = 150
-"""What the other discretisation adds."""
+"""What the other discretisation adds to a solve."""
 
-UPSCALING = {"elements": 450, "volumes": 350}
-"""Bytes for each voxel of an upscaling, whose discretisations take turns."""
+UPSCALING = {"elements": 300, "volumes": 240}
+"""For each voxel of an upscaling, whose discretisations take turns."""
 
 STORED = {2: 900, 3: 1400}
 """By dimension, for each cell of any other mesh: both discretisations' meshes and matrices."""
 
-IMPLICIT = {"sparse": {2: 1200, 3: 1900}, "iterative": {2: 1500, 3: 3000}}
+IMPLICIT = {"sparse": {2: 1000, 3: 1500}, "iterative": {2: 1500, 3: 3000}}
 """For each unknown of a basis without Schur complements, by dimension."""
 
-LEAST_BASIS = {2: 700, 3: 1900}
+LEAST_BASIS = {2: 700, 3: 1700}
 """For each cell of any basis, by dimension."""
 
 REFERENCE = {2: 800, 3: 3000}
 """What a fine reference adds for each unknown, by dimension."""
 
 
-def voxel_bytes(case: EllipticCase, *, upscaling: bool = False) -> float:
-    """For each voxel of a multilevel run, or of an upscaling."""
-    name, output = case.discretisation or "elements", case.output
+def voxel_bytes(
+    case: EllipticCase, dim: int = 3, *, upscaling: bool = False, solid: float = 0.0
+) -> float:
+    """For each voxel of a multilevel run or an upscaling, if this share of their box is solid."""
+    output = case.output
+    name = "elements" if upscaling and output.bounds else case.discretisation or "elements"
+    size = SCATTERED[name] * solid
     if upscaling:
-        return UPSCALING["elements" if output.bounds else name]
-    return MULTILEVEL[name] + max(
-        FIELDS[name] * output.fields, BOUNDS * (output.bounds is not False)
-    )
+        return size + UPSCALING[name]
+    size += MULTILEVEL[name] + BOUNDS * (output.bounds is not False)
+    return max(size, WHOLE[name][dim] * output.fields) + REFERENCE[dim] * output.reference
 
 
 def multilevel_bytes(case: EllipticCase, mesh: Mesh, *, upscaling: bool = False) -> float:
-    """What this rank's cells take in a multilevel run, or in an upscaling."""
-    each = voxel_bytes(case, upscaling=upscaling) if is_plain(mesh) else STORED[mesh.dim]
-    return (
-        each + REFERENCE[mesh.dim] * (case.output.reference and not upscaling)
-    ) * mesh.cell_count
+    """What this rank's cells take in a multilevel run, or in an upscaling. Collective."""
+    if isinstance(mesh, Voxels) and is_plain(mesh):
+        solid = 1 - mesh.comm.allreduce(mesh.cell_count) / prod(mesh.counts)
+        return voxel_bytes(case, mesh.dim, upscaling=upscaling, solid=solid) * mesh.cell_count
+    reference = case.output.reference and not upscaling
+    return (STORED[mesh.dim] + REFERENCE[mesh.dim] * reference) * mesh.cell_count
 
 
 def basis_bytes(case: EllipticCase, blocks: Blocks, kind: str) -> float:

@@ -185,10 +185,10 @@ class EllipticModel(EllipticProblem):
             log.debug("%d unknowns: error %.3g %%", solution.coarse_dofs, 100 * found.error)
             if found.error <= tolerance:
                 return solution
-            self.offer()
             trace = response.trace
             if not multiscale.enrich(found.residual, tolerance**2 * found.energy):
                 break
+            self.offer()
             space = multiscale.space("enriched")
             with self.timers("coarse"):
                 response = galerkin(space, load, trace, response.interior)

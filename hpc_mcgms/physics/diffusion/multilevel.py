@@ -32,7 +32,7 @@ class MultilevelProblem(EllipticProblem):
         with self.timers("basis"):
             fine, journal = self.fine, self.journal
         (u, offset), self.iterations = self._start(values), 0
-        if "iterations" in journal.tables:
+        if not (is_new := "iterations" not in journal.tables):
             self.iterations, lasting = int(journal.tables["iterations"]), self.forms.lasting()
             u[lasting] = journal.rows(self.mesh.point_ids[lasting])
             self.forms.complete(u)
@@ -40,7 +40,7 @@ class MultilevelProblem(EllipticProblem):
             with self.timers("coarse"):
                 u = fine.solve(load, u, self.case.basis.tolerance, journal.due)
             self.iterations += fine.iterations
-            if fine.paused or journal.due():
+            if fine.paused or (is_new and journal.due()):
                 journal.tables["iterations"], lasting = (
                     np.array(self.iterations),
                     self.forms.lasting(),
