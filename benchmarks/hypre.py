@@ -181,8 +181,9 @@ def ours(problem: Problem, folder: Path, repeats: int, ranks: int = 2) -> dict[s
         f"basis.tolerance = {problem.tolerance}\noutput = {{ fields = false, bounds = false }}\n"
     )
     command, runs = [find_mpirun(), "-n", ranks, sys.executable, "-m", "hpc_mcgms", "run"], []
+    crowded = {"MPIR_CVAR_ENABLE_HEAVY_YIELD": "1"} if ranks > (os.cpu_count() or 1) else {}
     for _ in range(repeats):
-        output_of(*command, folder / "case.toml", "-o", folder / "out", "--overwrite")
+        output_of(*command, folder / "case.toml", "-o", folder / "out", "--overwrite", **crowded)
         run = json.loads((folder / "out" / "summary.json").read_text())
         runs.append(run | {"solver": run["seconds"]["basis"] + run["seconds"]["coarse"]})
     return min(runs, key=lambda run: run["solver"])

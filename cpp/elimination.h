@@ -22,6 +22,7 @@ struct Elements {
 template <int W>
 class Elimination {
   using V = typename Lanes<W>::V;
+  using Four = typename Lanes<4>::V;
   static constexpr int DEPTH = 128;
 
   const Dissection& plan;
@@ -101,19 +102,36 @@ class Elimination {
     }
   }
 
+  // The lower triangle, and what vector tiles overrun. Nothing depends on the rest.
+  static void clear(const Front& front, double* F) {
+    const size_t ld = front.stride();
+    for (int j = 0; j < front.size(); ++j)
+      for (size_t i = j / 8 * 8; i < ld; i += W) *(V*)(F + j * ld + i) = V{};
+  }
+
+  // Four columns at a time, which share their rows' places. Their corner lands above the diagonal.
   static void add_child(const Front& front, double* F, const Front& child, const double* C) {
     const int count = child.size() - child.pivots;
     const int* row = child.in_parent.data();
-    for (int b = 0; b < count; ++b) {
-      const double* from = C + size_t(child.pivots + b) * child.stride() + child.pivots;
-      double* to = F + size_t(row[b]) * front.stride();
+    const size_t ld = child.stride();
+    auto add = [&](int b, auto columns) {
+      const double* from = C + (child.pivots + b) * ld + child.pivots;
+      double* to[columns];
+      for (int k = 0; k < columns; ++k) to[k] = F + size_t(row[b + k]) * front.stride();
       for (int a = b; a < count;) {
-        if (a + W <= count && row[a + W - 1] - row[a] == W - 1)
-          *(V*)(to + row[a]) += *(const V*)(from + a), a += W;
-        else
-          to[row[a]] += from[a], ++a;
+        const size_t i = row[a];
+        if (a + 4 <= count && row[a + 3] - row[a] == 3) {
+          for (int k = 0; k < columns; ++k) *(Four*)(to[k] + i) += *(const Four*)(from + k * ld + a);
+          a += 4;
+        } else {
+          for (int k = 0; k < columns; ++k) to[k][i] += from[k * ld + a];
+          ++a;
+        }
       }
-    }
+    };
+    int b = 0;
+    for (; b + 4 <= count; b += 4) add(b, std::integral_constant<int, 4>());
+    for (; b < count; ++b) add(b, std::integral_constant<int, 1>());
   }
 
  public:
@@ -128,7 +146,7 @@ class Elimination {
     while (!path.empty()) {
       auto [front, F, done] = path.back();
       const size_t extent = size_t(front->stride()) * front->size();
-      if (done == 0) std::memset(F, 0, extent * sizeof(double));
+      if (done == 0) clear(*front, F);
       if (front->child[0] >= 0 && done < 2) {
         ++path.back().done;
         path.push_back({&plan.fronts[front->child[done]], F + extent, 0});

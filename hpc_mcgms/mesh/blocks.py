@@ -71,12 +71,14 @@ class CoarseGrid:
         return np.ravel_multi_index(tuple(nodes), self.node_shape, order="F")
 
     def node_owner(self) -> np.ndarray:
-        """(nodes,) the rank of each neighbourhood, which is that of its last block; else -1."""
-        owner = np.full(np.prod(self.node_shape), -1, np.int32)
+        """(nodes,) the rank of each neighbourhood, or -1: its first and last block's in turn."""
+        first, last = np.full((2, np.prod(self.node_shape)), -1, np.int32)
         filled = np.flatnonzero(self.owner >= 0)
-        for nodes in self.corners(filled).T[::-1]:
-            owner[nodes] = self.owner[filled]
-        return owner
+        corners = self.corners(filled).T
+        for upper, lower in zip(corners, corners[::-1], strict=True):
+            first[upper], last[lower] = self.owner[filled], self.owner[filled]
+        turn = np.indices(self.node_shape).sum(axis=0).ravel(order="F") % 2
+        return np.where(turn, first, last)
 
     def around_blocks(self, blocks: Sequence[int] | np.ndarray, layers: int) -> np.ndarray:
         """(blocks, w) each block and some layers of others around it; -1 where there is none."""

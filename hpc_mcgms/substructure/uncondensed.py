@@ -7,6 +7,7 @@ complements would. ``saddle`` iterates on a large one.
 """
 
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 
@@ -112,10 +113,17 @@ def _plan(joined: Joined, fixed: np.ndarray, positions: np.ndarray) -> Plan:
     return plans[key]
 
 
+@lru_cache(4)
+def _memory(bits: int) -> np.ndarray:
+    """Room for a factor. New pages for each would cost a quarter of the time."""
+    return np.empty(2**bits)
+
+
 def by_factors(problem: Problem, joined: Joined, positions: np.ndarray) -> np.ndarray:
     """The (n, r) traces of a problem on one rank, given the position of each block in the grid."""
     plan, (load, averages) = _plan(joined, problem.fixed, positions), lifted(problem, joined)
-    factor = plan.factor(*joined.elements(), negligible=0)[0]
+    memory = _memory(plan.storage.bit_length())[: plan.storage]
+    factor = plan.factor(*joined.elements(), negligible=0, out=memory)[0]
     (rows, columns, values), c = joined.constraints(), len(averages)
     Y, y = np.zeros((plan.unknowns, c)), np.vstack([load, 0 * load[:1]])
     Y[columns, rows] = values

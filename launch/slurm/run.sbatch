@@ -1,7 +1,7 @@
 #!/usr/bin/env bash
 # sbatch [-N NODES] [-n RANKS] [-t TIME] launch/slurm/run.sbatch CASE.toml OUT [mcgms options]
 #
-# mcgms must be on the PATH when the job is submitted. Shortly before the time limit a two-phase run
+# mcgms must be on the PATH when the job is submitted. Shortly before the time limit the run
 # writes a checkpoint, and the job is queued again to continue from it.
 #   MCGMS_LAUNCHER  "srun --mpi=pmix" for Open MPI; the default has --mpi=pmi2, for the MPICH wheel
 #SBATCH --job-name=mcgms

@@ -66,8 +66,8 @@ def test_a_run_that_stops_at_every_chance_gives_the_same_answer(mpi_script, tmp_
     least = {"elements": 1, "volumes": 1, "basis": 1, "time": 3, "upscale": 6}
     for name, (stops, gap, difference) in found.items():
         assert stops >= least[name], name
-        assert gap < (1e-5 if name in ("elements", "volumes") else 1e-7), name
-        assert difference < 1e-7, name
+        # A multilevel answer is right to its tolerance, and the others to round-off.
+        assert max(gap, difference) < (4e-6 if name in ("elements", "volumes") else 1e-7), name
     assert found.keys() == least.keys() and not list(tmp_path.glob("*/checkpoint.h5"))
 
 

@@ -79,7 +79,7 @@ class Basis(Section):
     subdomains: Annotated[str, registered(registry.SUBDOMAINS)] | None = None
     """How blocks are solved: ``"direct"``, ``"sparse"`` or ``"iterative"``; by default, by size."""
     coarse_solver: Literal["auto", "direct", "iterative"] = "auto"
-    """MUMPS, or CG with multilevel Schwarz; ``"auto"`` chooses by size and number of ranks."""
+    """Factors, or CG with multilevel Schwarz; ``"auto"`` chooses by size and number of ranks."""
     file: CasePath | None = None
     """A stored basis. It brings its continua, and the defaults of ``coarse`` and ``basis``."""
 
@@ -155,7 +155,7 @@ class Upscale(Section):
     tolerance: Annotated[float, Field(ge=1e-6, le=1)] | None = None
     """Cut the cells until the upper bound is within this share of the lower: 0.05 for 5 %."""
     most_cells: PositiveInt = 4_000_000
-    """Cutting stops before it makes more cells than this. Each takes about a kilobyte."""
+    """Cutting stops before it makes more cells than this. Each takes up to a kilobyte."""
     sample: Literal["box", "round"] | None = None
     """``"round"`` is a cylinder or a disc, whose corners are not solid; by default, as found."""
 
