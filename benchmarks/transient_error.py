@@ -75,7 +75,7 @@ def measure(case: dict[str, Any], comm: MPI.Comm) -> dict[str, float]:
     loaded, start = hpc_mcgms.load_case(case, comm), time.process_time()
     with EllipticModel(loaded, comm, evolving=True) as model:
         data = Evolution(model, loaded.time)
-        coarse, estimate = evolve(data)
+        coarse, estimate = evolve(data, {})
         seconds = time.process_time() - start
 
         def energy(u: np.ndarray) -> float:

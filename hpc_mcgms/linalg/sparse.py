@@ -6,7 +6,6 @@ import numpy as np
 from mpi4py import MPI
 
 from hpc_mcgms import _core
-from hpc_mcgms.linalg.petsc import PETSc
 from hpc_mcgms.parallel import SharedIndex, exchange, sum_below
 from hpc_mcgms.parallel.halo import Halo
 
@@ -57,6 +56,8 @@ class Matrix(NamedTuple):
 
     def to_petsc(self) -> Any:
         """The same as PETSc's positive matrix. Collective."""
+        from hpc_mcgms.linalg.petsc import PETSc
+
         (starts, columns, values), halo = self.rows.entries(), self.halo
         A = PETSc.Mat().createAIJ([(halo.owned, int(halo.starts[-1]))] * 2, comm=halo.comm)
         rows = (halo.first + np.arange(halo.owned)).repeat(np.diff(starts))

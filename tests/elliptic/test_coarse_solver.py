@@ -44,7 +44,7 @@ def options():
     database = PETSc.Options()
     before = database.getAll()
     yield database
-    for key in database.getAll().keys() - before.keys():
+    for key, _ in database.getAll().items() - before.items():
         database.delValue(key)
 
 

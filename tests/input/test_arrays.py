@@ -89,7 +89,7 @@ def test_values_on_a_loaded_mesh(medium):
         ({"cells": [2, 2]}, {"value": 0}, "0 in every cell"),
         ({"cells": [2, 2]}, {"value": [1, 2, 3]}, "3 values for each cell of a 2D"),
         ({"cells": [2, 2]}, {"value": 1, "formula": "x"}, "only one"),
-        ({"cells": [10**6, 10**6]}, {}, "limit"),
+        ({"cells": [10**6, 10**6]}, {}, "needs about 50,000 GB"),
         ({"cells": [2, 2], "pore": 1}, {}, "mesh.pore has no meaning"),
         ({}, {}, "no mesh"),
     ],

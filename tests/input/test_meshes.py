@@ -317,7 +317,7 @@ def test_any_numbering_order_and_scale(save, medium, numbers, order, scale, shif
     text = msh2(dict(zip(numbers, points.tolist(), strict=True)), [elements[i] for i in order])
     mesh = medium({"file": save("a.msh", text)}, regions={1: 1, 2: 5})
     mesh.points, mesh.bounds = mesh.points / scale - shift, mesh.bounds / scale - shift
-    del mesh.centroids
+    vars(mesh).pop("centroids", None)
     assert mesh.cells.shape == (4, 3) and len(mesh.points) == 6
     assert_two_squares(mesh)
 
