@@ -3,7 +3,7 @@
 mpirun -n 2 python benchmarks/predict.py [-o OUT.json] [--set key=value]
 
 Fingers are grown on the mesh of Test A, and both modes continue from them on each mesh. A step is
-the detection of ganglia, the flow solve and the particles' move. The errors are those of the
+the detection of ganglia, the flow solve and the conservative transport. The errors are those of the
 predicted velocity in L2: from a cold start on frozen fingers, and while they move.
 """
 
@@ -39,7 +39,8 @@ GROWTH, WARM_UP = 550, 20
 
 def start(path: Path, settings: list[str], fingers: tuple | None = None) -> Flood:
     """A flood, from the concentration of the nearest of the fingers' points if given."""
-    case = load_case(path, comm, ["target.x=", "time.start_at_front=", *settings])
+    whole = "target.x=", "time.start_at_front=", "run.seed="
+    case = load_case(path, comm, [*whole, *settings])
     stokes, grid, c, _ = prepare_flow(case, comm)
     if fingers is not None:
         c = fingers[1][KDTree(fingers[0]).query(stokes.mesh.centroids)[1]]
@@ -96,7 +97,7 @@ def measure(path: Path, size: str, settings: list[str], fingers: tuple) -> dict[
             "predicted step, ms": predicted["step"],
             **{
                 f"  {phase}, ms": predicted[phase]
-                for phase in ("basis", "coarse", "downscale", "particles", "ganglia")
+                for phase in ("basis", "coarse", "downscale", "transport", "ganglia")
             },
             "speed-up": fine["step"] / predicted["step"],
             "speed-up of the flow solve": fine["fine"] / predicted["multiscale"],

@@ -2,6 +2,7 @@
 #include <nanobind/nanobind.h>
 
 void bind_frontal(nanobind::module_&);
+void bind_interface(nanobind::module_&);
 void bind_multilevel(nanobind::module_&);
 void bind_particles(nanobind::module_&);
 void bind_stencil(nanobind::module_&);
@@ -11,6 +12,7 @@ NB_MODULE(_core, m) {
   // A user's PETSc solver may hold our preconditioner until after the interpreter has ended.
   nanobind::set_leak_warnings(false);
   bind_frontal(m);
+  bind_interface(m);
   bind_multilevel(m);
   bind_particles(m);
   bind_stencil(m);

@@ -119,3 +119,26 @@ def centre_forces(
 ) -> None: ...
 def join_pieces(parents: np.ndarray, rows: np.ndarray) -> None: ...
 def find_roots(parents: np.ndarray) -> None: ...
+def add_at_vertices(
+    cells: np.ndarray, weights: np.ndarray, values: np.ndarray, sums: np.ndarray
+) -> None: ...
+def add_distances(
+    x: np.ndarray,
+    cells: np.ndarray,
+    across: np.ndarray,
+    shares: np.ndarray,
+    field: np.ndarray,
+    sums: np.ndarray,
+) -> None: ...
+def donate(
+    x: np.ndarray,
+    cells: np.ndarray,
+    area: np.ndarray,
+    shares: np.ndarray,
+    field: np.ndarray,
+    swept: np.ndarray,
+    moved: np.ndarray,
+) -> None: ...
+def receive(
+    source: np.ndarray, area: np.ndarray, swept: np.ndarray, moved: np.ndarray, shares: np.ndarray
+) -> None: ...

@@ -37,9 +37,10 @@ FLOW_SOLVERS = {
 """What moves the fluids in each ``run.mode``. Each is a ``physics.stokes.flow.FlowSolver``."""
 
 TRANSPORTS = {
+    "conservative": "hpc_mcgms.transport.volume_of_fluid:VolumeOfFluid",
     "particles": "hpc_mcgms.transport.particles:Particles",
 }
-"""What carries the concentration. Each is a ``transport.Transport``."""
+"""``transport.method``. Each is a ``transport.Transport``."""
 
 
 def load(table: dict[str, str], name: str) -> Any:

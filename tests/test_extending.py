@@ -9,6 +9,7 @@ from twophase_cases import run as run_flood
 
 from hpc_mcgms import InputError, Model, registry
 from hpc_mcgms.examples.media import blobs
+from hpc_mcgms.transport import Passage
 
 HATS = PAPER | {"kind": "Hats"}
 
@@ -53,14 +54,21 @@ def test_the_stepper_takes_any_transport(monkeypatch):
         phase = "frozen"
 
         def __init__(self, stokes, neighbours, case, rows):
-            self.concentration = rows["concentration"]
+            self.concentration, self._stokes = rows["concentration"], stokes
+            self.shares = self.concentration.round()
 
-        def advance(self, flow, dt, feed, step):
+        def outflows(self, flow):
+            return self._stokes.facet_fluxes(flow.velocity, *self._stokes.openings())
+
+        def advance(self, flow, dt, feed, step, until):
+            return Passage(dt, 0.0, 0.0)
+
+        def close(self):
             pass
 
     monkeypatch.setattr(registry, "Frozen", Frozen, raising=False)
-    monkeypatch.setitem(registry.TRANSPORTS, "particles", "hpc_mcgms.registry:Frozen")
-    result = run_flood(flood(time={"steps": 3}))
+    monkeypatch.setitem(registry.TRANSPORTS, "frozen", "hpc_mcgms.registry:Frozen")
+    result = run_flood(flood(time={"steps": 3}, transport={"method": "frozen"}))
     history = result.solution.history
     assert "frozen" in result.summary["seconds"] and not history["saturation"].any()
     assert history["time"] == pytest.approx(history["time"][1] * np.arange(3), rel=1e-12)

@@ -30,6 +30,7 @@ VERBS = {
     "basis": "build an elliptic case's basis, or update one, and store it",
     "query": "solve a batch of sources and boundary values with one basis",
     "upscale": "compute the effective permeability tensor of a medium, whole and by block",
+    "sweep": "flood a two-phase case at several capillary numbers",
     "scaling": "measure strong or weak scaling",
     "doctor": "check the installation: MPI, PETSc, SLEPc, HDF5, gmsh, the compiler and threads",
     "example": "list the examples, or write one's case and files to a folder",

@@ -14,6 +14,7 @@ from hpc_mcgms.errors import InputError
 GENERATORS = {
     "channels.npy": "media.write_channels",
     "grain-pack.png": "grains.write_grain_pack",
+    "wide-throats.png": "grains.write_wide_throats",
     "separate-channels.npy": "media.write_separate_channels",
     "fractures-3d.npy": "media.write_fractures",
     "LAYERED.DATA": "reservoirs.write_layered",

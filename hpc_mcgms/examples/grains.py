@@ -1,21 +1,34 @@
-"""A segmented image of a grain pack."""
+"""Segmented images of grain packs: black discs in white pores."""
 
 from pathlib import Path
 
 import numpy as np
 
 
-def write_grain_pack(path: Path) -> None:
-    """A 160 x 80 PNG of black discs in white pores. The first disc is hollow: a sealed pore."""
-    from PIL import Image
-
-    width, height, gap = 160, 80, 3.5
-    random, grains = np.random.RandomState(7), np.zeros((0, 3))
-    for radius in np.linspace(9, 3.5, 1500):  # Large grains first, each where it fits.
+def _pack(size: tuple[int, int], gap: float, radii: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The mask of the pores, and each pixel's distance from the first grain's centre."""
+    (width, height), random, grains = size, np.random.RandomState(7), np.zeros((0, 3))
+    for radius in radii:  # Large grains first, each where it fits.
         centre = random.uniform([radius + gap, 0], [width - radius - gap, height])
         if (np.hypot(*(grains[:, :2] - centre).T) > grains[:, 2] + radius + gap).all():
             grains = np.vstack([grains, [*centre, radius]])
     y, x = np.mgrid[:height, :width] + 0.5
     distance = np.hypot(x[..., None] - grains[:, 0], y[..., None] - grains[:, 1])
-    pore = (distance > grains[:, 2]).all(axis=2) | (distance[..., 0] < 3)
+    return (distance > grains[:, 2]).all(axis=2), distance[..., 0]
+
+
+def _save(pore: np.ndarray, path: Path) -> None:
+    from PIL import Image
+
     Image.fromarray(255 * pore.astype(np.uint8)).save(path)
+
+
+def write_grain_pack(path: Path) -> None:
+    """A 160 x 80 PNG. The first disc is hollow: a sealed pore."""
+    pore, distance = _pack((160, 80), 3.5, np.linspace(9, 3.5, 1500))
+    _save(pore | (distance < 3), path)
+
+
+def write_wide_throats(path: Path) -> None:
+    """A 96 x 56 PNG whose throats, from 4 pixels up, can hold a meniscus."""
+    _save(_pack((96, 56), 4.0, np.linspace(6.5, 4, 6000))[0], path)

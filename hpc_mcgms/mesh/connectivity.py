@@ -104,10 +104,13 @@ def point_pieces(
     return first, least[root]
 
 
-def by_size(comm: MPI.Comm, piece: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """All ranks' labels, from the most common, and their counts. Collective."""
-    labels, counts = np.concatenate(comm.allgather(np.unique(piece, return_counts=True)), axis=1)
-    labels, place = np.unique(labels, return_inverse=True)
-    sizes = np.bincount(place, counts)
+def by_size(
+    comm: MPI.Comm, piece: np.ndarray, weights: np.ndarray | None = None
+) -> tuple[np.ndarray, np.ndarray]:
+    """All ranks' labels, from the largest, and their counts or summed weights. Collective."""
+    labels, place = np.unique(piece, return_inverse=True)
+    parts = comm.allgather((labels, np.bincount(place, weights)))
+    labels, place = np.unique(np.concatenate([some for some, _ in parts]), return_inverse=True)
+    sizes = np.bincount(place, np.concatenate([sizes for _, sizes in parts]))
     order = np.argsort(-sizes, kind="stable")
     return labels[order], sizes[order]

@@ -32,4 +32,15 @@ class Neighbours:
 
     def extend(self, values: np.ndarray) -> np.ndarray:
         """(m + h, ...) cell values, with those of the halo. Collective."""
-        return np.concatenate([values, self._route.backward(values[self._asked])])
+        return np.concatenate([values, self.of_halo(values)])
+
+    def of_halo(self, values: np.ndarray) -> np.ndarray:
+        """(h, ...) those of the halo alone. Collective."""
+        return self._route.backward(values[self._asked])
+
+    def across_facets(self, values: np.ndarray) -> np.ndarray:
+        """(m, facets) the value that the cell beyond has on each facet, or zero. Collective."""
+        m, known = len(self.across), np.append(self.ids, -1)
+        is_mine = self.extend(known[self.across])[self.across] == self.ids[:m, None, None]
+        theirs = self.extend(values)[self.across]
+        return (theirs * is_mine).sum(axis=2) * (self.across >= 0)

@@ -24,7 +24,7 @@ class Rebuilding:
         self.cost = np.ones(count)
 
     def choose(
-        self, cells: np.ndarray, errors: np.ndarray | None, allowed: float
+        self, cells: np.ndarray, errors: np.ndarray | None, allowed: float, urgent: np.ndarray
     ) -> tuple[np.ndarray, float]:
         """Choose those with most error for their size, until the rest are within the budget.
 
@@ -32,12 +32,14 @@ class Rebuilding:
             cells: The cells whose coefficients differ from those that were condensed.
             errors: The squared energy error that each of them causes, if any is allowed.
             allowed: The squared error that may be left.
+            urgent: Cells whose subdomains are rebuilt in any case.
 
         Returns:
             The mask of the subdomains to rebuild, of all ranks, and the squared error that is left.
         """
         where, count = self._subdomain[cells], len(self.cost)
         sums = np.array([np.bincount(where, weights, count) for weights in (None, errors)], float)
+        sums[:, self._subdomain[urgent]] = np.inf
         self._comm.Allreduce(MPI.IN_PLACE, sums)
         rebuilt, error, left = sums[0] > 0, sums[1], 0.0
         if allowed:

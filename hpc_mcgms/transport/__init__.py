@@ -1,10 +1,25 @@
 """Moving the concentration with a flow: the third equation of the paper's (15)."""
 
-from typing import Protocol
+from collections.abc import Callable
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from hpc_mcgms.physics.stokes.flow import Flow, Rows
+
+
+class Passage(NamedTuple):
+    """A step that has been taken.
+
+    Attributes:
+        dt: Its length.
+        entered: The volume that came in.
+        gained: The net inflow of phase 2.
+    """
+
+    dt: float
+    entered: float
+    gained: float
 
 
 class Transport(Protocol):
@@ -20,8 +35,28 @@ class Transport(Protocol):
     phase: str
     concentration: np.ndarray
 
-    def advance(self, flow: Flow, dt: float, feed: np.ndarray, step: int) -> None:
-        """Take the step with this number; ``feed`` is what enters each cell, or NaN."""
+    @property
+    def shares(self) -> np.ndarray:
+        """(m,) the share of each cell that phase 2 fills."""
+
+    def outflows(self, flow: Flow) -> np.ndarray:
+        """What leaves by each of the problem's ``openings``."""
+
+    def advance(
+        self,
+        flow: Flow,
+        dt: float,
+        feed: np.ndarray,
+        step: int,
+        until: Callable[[np.ndarray], bool],
+    ) -> Passage:
+        """Take the step with this number; ``feed`` is what enters each cell, or NaN.
+
+        It may end early, once the collective ``until`` holds for the shares.
+        """
+
+    def close(self) -> None:
+        """Free the PETSc objects."""
 
     def state(self) -> Rows:
         """All that later steps depend on, with the ``concentration``."""

@@ -10,8 +10,9 @@ from hpc_mcgms import _core
 from hpc_mcgms.io.case.twophase import TwoPhaseCase
 from hpc_mcgms.mesh.neighbours import Neighbours
 from hpc_mcgms.parallel import exchange
-from hpc_mcgms.physics.stokes.flow import Flow, Rows
+from hpc_mcgms.physics.stokes.flow import Flow, Rows, is_phase_2
 from hpc_mcgms.physics.stokes.problem import Stokes
+from hpc_mcgms.transport import Passage
 
 _WALL, _OPENING = -1, -2
 
@@ -37,10 +38,11 @@ class Particles:
         self, stokes: Stokes, neighbours: Neighbours, case: TwoPhaseCase, rows: Rows
     ) -> None:
         mesh, m, per_cell = stokes.mesh, len(stokes.area), case.particles.per_cell
+        self._stokes = stokes
         self._comm, self._neighbours, self._per_cell = mesh.comm, neighbours, per_cell
         across = np.where(neighbours.across < m, neighbours.across, m - 3 - neighbours.across)
         across[neighbours.across < 0] = _WALL
-        across[mesh.facets(stokes.inflow | stokes.open)] = _OPENING
+        across[stokes.openings()] = _OPENING
         self.slots = np.zeros((m, 4, 4 * int(np.ceil(MOST / 4 * per_cell))), np.float32)
         self.counts = np.zeros(m, np.int32)
         self._swarm = _core.Swarm(
@@ -65,8 +67,23 @@ class Particles:
             "particle_counts": self.counts,
         }
 
-    def advance(self, flow: Flow, dt: float, feed: np.ndarray, step: int) -> None:
+    @property
+    def shares(self) -> np.ndarray:
+        """A cell counts wholly as one phase."""
+        return is_phase_2(self.concentration).astype(float)
+
+    def outflows(self, flow: Flow) -> np.ndarray:
+        """Those of the velocity as it is."""
+        return self._stokes.facet_fluxes(flow.velocity, *self._stokes.openings())
+
+    def advance(
+        self, flow: Flow, dt: float, feed: np.ndarray, step: int, until: object = None
+    ) -> Passage:
         """Take a forward Euler step. Particles are mirrored in walls, and leave by openings."""
+        cell, entering = self._stokes.openings()[0], -dt * self.outflows(flow)
+        is_fed = (entering > 0) & ~np.isnan(feed[cell])
+        passing = is_phase_2(np.where(is_fed, feed[cell], self.concentration[cell]))
+        totals = self._comm.allreduce(np.array([entering.clip(0).sum(), entering @ passing]))
         leaving = self._swarm.advect(np.ascontiguousarray(flow.velocity), dt, step)
         while self._comm.allreduce(len(leaving)):
             halo = leaving[:, 0].astype(int)
@@ -78,3 +95,7 @@ class Particles:
             int(np.ceil(FEWEST * self._per_cell)),
         )
         self._swarm.project(feed, least, self._per_cell, step, self.concentration)
+        return Passage(dt, *totals)
+
+    def close(self) -> None:
+        """It holds only arrays."""

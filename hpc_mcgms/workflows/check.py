@@ -140,8 +140,10 @@ def _two_phase(case: TwoPhaseCase, comm: MPI.Comm) -> Survey:
             f"{first:g} and {second:g}, contrast {max(first / second, second / first):g}",
         ),
         ("continua", f"the two phases, and ganglia; saturation {area[1] / area.sum():.4g}"),
-        ("particles", f"{cells * case.particles.per_cell:,}"),
+        ("transport", case.transport_method),
     ]
+    if case.transport_method == "particles":
+        rows.append(("particles", f"{cells * case.particles.per_cell:,}"))
     title = "initial phases"
     return Survey(
         mesh, grid, rows, flow_bytes(case, mesh), {title: phase}, {title: ["phase 1", "phase 2"]}

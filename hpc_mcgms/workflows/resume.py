@@ -71,6 +71,8 @@ def mesh_inputs(case: Any, mesh: Mesh) -> Inputs:
         "mesh": digests.of_facts(mesh_hash, (mesh.bounds + 0.0).tolist()),
         "set of boundaries": digests.of_facts(sorted(places.items())),
     }
+    if case.mesh.depth is not None:
+        contents["mesh.depth"] = digests.of_facts(case.mesh.depth)
     return Inputs(case, mesh_hash, contents)
 
 
@@ -183,6 +185,8 @@ def summary_difference(summary: Mapping[str, Any], inputs: Inputs, verb: str = "
     if summary.get("mesh_hash") != inputs.mesh_hash:
         return "mesh"
     keys = dict.fromkeys(type(inputs.case).model_fields, True)
+    if "transport" in keys and inputs.case.transport.method is None:
+        del keys["transport"]  # The summary names the one that was chosen.
     by_name = "contents" not in summary
     setting = next(_differences(summary.get("case", {}), inputs.case, keys, by_name=by_name), None)
     return setting or _other_content(summary, inputs)

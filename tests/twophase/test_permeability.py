@@ -21,7 +21,7 @@ def bent():
     return pixels
 
 
-def solve(pixels, boundary=PRESSURES, initial=0.0, **fluids):
+def solve(pixels, boundary=PRESSURES, initial=0.0, method=None, **fluids):
     return run(
         channel(
             mesh={"array": pixels, "pore": 1, "pixel_size": 1.0},
@@ -29,6 +29,7 @@ def solve(pixels, boundary=PRESSURES, initial=0.0, **fluids):
             fluids={"viscosity": [10.0, 1.0]} | fluids,
             initial={"formula": initial} if isinstance(initial, str) else {"value": initial},
             coarse={"blocks": [1, 1]},
+            transport={"method": method},
         )
     )
 
@@ -43,7 +44,7 @@ def permeability():
 
 
 def test_a_bent_channel_obeys_darcys_law_between_its_ends(permeability):
-    result = solve(bent())
+    result = solve(bent(), method="particles")  # Its fluxes are the velocity's own.
     history = result.solution.history
     flux, drop = history["inflow"][0], history["pressure_drop"][0]
     assert permeability == pytest.approx(10 * flux * 12 / (50 * drop), rel=1e-9)

@@ -54,3 +54,33 @@ def test_a_grain_pack_goes_from_an_image_to_curves_and_an_animation(tmp_path, mc
     assert (tmp_path / "history.png").exists()
     with Image.open(tmp_path / "animation.gif") as animation:
         assert animation.n_frames == 4
+
+
+@pytest.mark.parametrize(("name", "sign"), [("drainage", 1), ("imbibition", -1)])
+def test_the_phase_that_wets_less_has_the_higher_pressure(tmp_path, name, sign):
+    settings = ["time.steps=25", "initial.value=", "initial.formula='where(x < 3e-4, 1, 0)'"]
+    summary = run(load_case(write_example(name, tmp_path), MPI.COMM_SELF, settings)).summary
+    assert summary["capillary_number"] == pytest.approx(1e-3)
+    assert sign * summary["capillary_pressure"] > 100
+
+
+def test_a_sweep_leaves_less_behind_at_a_higher_capillary_number(tmp_path, mcgms):
+    """Oil bypasses the narrower of two channels, unless viscosity beats its entry pressure."""
+    pores = np.ones((16, 24), np.uint8)
+    pores[4:8, 5:19] = 0
+    np.save(tmp_path / "doublet.npy", pores)
+    settings = [f"mesh.file='{tmp_path / 'doublet.npy'}'", "mesh.pore=1", "time.cfl=2"]
+    settings += ["time.stop_at_breakthrough=false", "time.pore_volumes=1.5"]
+    out, options = tmp_path / "out", [f"--set={setting}" for setting in settings]
+    command = ["sweep", "--example", "drainage", "-o", out, *options, "--numbers", "0.003", "0.3"]
+    first = mcgms(*command, ranks=2)
+    table = np.genfromtxt(out / "sweep.csv", delimiter=",", names=True)
+    assert table["capillary_number"] == pytest.approx([0.003, 0.3])
+    slow, fast = table["residual_saturation"]
+    assert slow > 4 * 14 / pores.sum() and fast < 0.8 * slow
+    assert (out / "sweep.png").exists() and (out / "ca-0.3" / "animation.gif").exists()
+    assert mcgms(*command, "--resume").stdout == first.stdout
+    assert (
+        "fixed rate"
+        in mcgms(*command, "--resume", "--set=boundary.left={pressure=1}", status=2).stderr
+    )

@@ -157,6 +157,8 @@ class MeshSection(ArrayKeys):
     """The value or colour, or a list of them, of the pixels that make the domain."""
     pixel_size: Annotated[Positive | list[Positive] | None, BeforeValidator(_in_metres)] = None
     """In place of `size`: a pixel's length, or one for each axis, such as `"2.5 um"`."""
+    depth: Annotated[Positive | None, BeforeValidator(_in_metres)] = None
+    """Two-phase flow: the etch depth of a micromodel, whose top and bottom drag and are wetted."""
     tags: list[CasePath] = []
     """Further XDMF files with tags of facets or cells."""
 

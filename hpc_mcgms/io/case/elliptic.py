@@ -241,6 +241,12 @@ class EllipticCase(Section):
         return self
 
     @model_validator(mode="after")
+    def _has_no_depth(self) -> Self:
+        if self.mesh.depth is not None:
+            raise ValueError("mesh.depth is for two-phase flow: remove it")
+        return self
+
+    @model_validator(mode="after")
     def _time_is_given(self) -> Self:
         if self.time is None and (self.storage or self.initial):
             raise ValueError("storage and initial belong to a time-dependent case: add time.end")

@@ -4,6 +4,8 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveInt, model_validator
 
+from hpc_mcgms import registry
+from hpc_mcgms.io.case.choices import registered
 from hpc_mcgms.io.case.common import (
     CasePath,
     CellValues,
@@ -18,22 +20,37 @@ Vector = Annotated[list[float | str], Field(min_length=2, max_length=2)]
 """Two components, each a number or a formula in x and y."""
 
 Interval = Annotated[list[float], Field(min_length=2, max_length=2)]
+Angle = Annotated[float, Field(ge=0, le=180)]
+Pair = Annotated[list[Positive], Field(min_length=2, max_length=2)]
 SlipLength = NonNegativeFloat | Literal["free"]
 
 
 class Fluids(Section):
     """Phase 1 is where the concentration is below one half, and phase 2 is the rest."""
 
-    viscosity: Annotated[list[Positive], Field(min_length=2, max_length=2)]
+    viscosity: Pair
     """Of phase 1 and of phase 2."""
     slip_length: SlipLength = 0.0
     """Navier slip on walls, with the friction μ / length; `"free"` has no friction."""
     force: Vector | None = None
     """A body force per volume."""
+    surface_tension: NonNegativeFloat = 0.0
+    """σ, between the phases."""
+    contact_angle: Angle = 90.0
+    """In degrees, measured through phase 2: below 90, phase 2 wets the walls."""
+    density: Annotated[list[NonNegativeFloat], Field(min_length=2, max_length=2)] | None = None
+    """Of phase 1 and of phase 2, for their weight. Pressures then include it."""
+    gravity: Interval = [0.0, -9.81]
+    """Its acceleration along x and y, which acts on a `density`."""
+
+    @property
+    def has_forces(self) -> bool:
+        """Whether the phases differ in more than their viscosity."""
+        return self.surface_tension > 0 or self.density is not None
 
 
 class Boundary(Section):
-    """An opening with a velocity, a traction or a pressure, or a wall with its own slip length."""
+    """An opening with a velocity, a traction or a pressure, or a wall of its own kind."""
 
     velocity: Vector | None = None
     """A given velocity; `[0, 0]` is a wall without slip.
@@ -48,14 +65,25 @@ class Boundary(Section):
     """Makes it a wall with its own slip; `"free"` is a plane of symmetry."""
     concentration: Annotated[float, Field(ge=0, le=1)] | None = None
     """The c of the cells along an inlet; by default as inside."""
+    contact_angle: Angle | None = None
+    """Makes it a wall with its own contact angle. A plane of symmetry has 90 by default."""
+
+    def wetting(self, default: float) -> float:
+        """Its contact angle, given that of other walls."""
+        if self.contact_angle is not None:
+            return self.contact_angle
+        return 90.0 if self.slip_length == "free" else default
 
     @model_validator(mode="after")
     def _one_condition(self) -> Self:
         given = [self.velocity, self.traction, self.pressure, self.slip_length]
-        if sum(value is not None for value in given) != 1:
+        count, is_wall = sum(value is not None for value in given), self.slip_length is not None
+        if count > 1 or (count == 0 and self.contact_angle is None):
             raise ValueError("give exactly one of velocity, traction, pressure and slip_length")
-        if self.slip_length is not None and self.concentration is not None:
+        if (is_wall or count == 0) and self.concentration is not None:
             raise ValueError("nothing enters through a wall, so remove its concentration")
+        if self.contact_angle is not None and count and not (is_wall or self.velocity == [0, 0]):
+            raise ValueError("an opening has no contact_angle, so remove it")
         return self
 
 
@@ -99,6 +127,8 @@ class TimeSection(Section):
     """Stop after this many states of the main stage, the first included."""
     cfl: Annotated[float, Field(gt=0, le=4)] = 0.5
     """Δt is this times the least cell diameter, over the greatest speed."""
+    capillary_steps: Annotated[float, Field(gt=0, le=1e4)] = 30.0
+    """With surface tension, Δt is at most this multiple of the explicit limit μ h / σ."""
     start_at_front: float | None = None
     """The main stage starts once phase 2 has reached this x; by default at once."""
     start_delay: NonNegativeInt = 10
@@ -115,6 +145,17 @@ class TimeSection(Section):
         if not (self.steps or self.end or self.pore_volumes or self.stop_at_breakthrough):
             raise ValueError("say when to stop: steps, end, pore_volumes or stop_at_breakthrough")
         return self
+
+
+class TransportSection(Section):
+    """How the phases are carried."""
+
+    method: Annotated[str, registered(registry.TRANSPORTS)] | None = None
+    """`"conservative"`, or the paper's `"particles"`.
+
+    By default the latter in a study, in a run that is stored for one, in a case that sets
+    `particles` or `run.seed`, and from a checkpoint that has them.
+    """
 
 
 class ParticlesSection(Section):
@@ -150,7 +191,7 @@ class OutputSection(Section):
 
 
 class TwoPhaseCase(Section):
-    """Stokes flow of two fluids without surface tension, and transport of their concentration."""
+    """Stokes flow of two fluids, and transport of their concentration."""
 
     problem: Literal["two-phase"]
     """Selects this problem."""
@@ -161,7 +202,8 @@ class TwoPhaseCase(Section):
     boundary: dict[str, Boundary]
     """By name, an opening or a wall with its own slip. What is not named is a wall.
 
-    Each has exactly one of `velocity`, `traction`, `pressure` and `slip_length`.
+    Each has exactly one of `velocity`, `traction`, `pressure` and `slip_length`, or only a
+    `contact_angle`.
     """
     run: RunSection = Field(default_factory=RunSection)
     target: TargetSection = Field(default_factory=TargetSection)
@@ -176,9 +218,33 @@ class TwoPhaseCase(Section):
 
     It needs a rule to stop by. Of several, the first that is met wins.
     """
+    transport: TransportSection = Field(default_factory=TransportSection)
     particles: ParticlesSection = Field(default_factory=ParticlesSection)
     ganglia: GangliaSection = Field(default_factory=GangliaSection)
     output: OutputSection = Field(default_factory=OutputSection)
+
+    @property
+    def transport_method(self) -> str:
+        """That of a new run."""
+        asked = "particles" in self.model_fields_set or "seed" in self.run.model_fields_set
+        papers = (
+            self.run.mode == "study"
+            or self.output.fine_run
+            or (asked and not self.fluids.has_forces)
+        )
+        return self.transport.method or ("particles" if papers else "conservative")
+
+    @model_validator(mode="after")
+    def _forces_need_an_interface(self) -> Self:
+        is_study = self.run.mode == "study" or self.output.fine_run
+        if is_study and (self.fluids.has_forces or self.transport_method != "particles"):
+            raise ValueError(
+                "a study is the paper's model, with particles and without surface_tension or "
+                'density: remove those keys, or use run.mode = "fine" or "predict"'
+            )
+        if self.fluids.has_forces and self.transport_method == "particles":
+            raise ValueError('surface_tension and density need transport.method = "conservative"')
+        return self
 
     @model_validator(mode="after")
     def _study_keys(self) -> Self:

@@ -11,7 +11,7 @@ from hpc_mcgms.linalg.frontal import ELIMINATE, FIX, KEEP, MULTIPLIER
 from hpc_mcgms.linalg.solvers import CHOLESKY
 from hpc_mcgms.mesh.connectivity import pieces
 from hpc_mcgms.parallel import SharedIndex
-from hpc_mcgms.physics.stokes.flow import Flow, FlowSolver
+from hpc_mcgms.physics.stokes.flow import Flow, FlowSolver, Forcing
 from hpc_mcgms.physics.stokes.problem import Stokes
 from hpc_mcgms.ragged import summed
 from hpc_mcgms.substructure.direct import Direct
@@ -58,22 +58,32 @@ class FineSolver(FlowSolver):
         self._given = np.flatnonzero(stokes.fixed.any(axis=1))
         self._load = self._gather(np.pad(stokes.load, ((0, 0), (0, 3))))
 
-    def solve(self, mu: np.ndarray, *_: object) -> Flow:
+    def solve(
+        self,
+        mu: np.ndarray,
+        continuum: object = None,
+        count: int = 0,
+        forcing: Forcing | None = None,
+    ) -> Flow:
         """The flow for the (m,) viscosities. A floating pressure has zero mean. Collective."""
         stokes, comm = self._stokes, self._stokes.mesh.comm
         changed = np.flatnonzero(mu != self._mu)
         self._matrices[changed, :12, :12] = mu[changed, None, None] * stokes.viscous[changed]
-        self._mu = mu.copy()
+        self._mu, load = mu.copy(), self._load
+        if forcing is not None:
+            self._matrices[forcing.cells, :12, :12] += forcing.matrices
+            self._mu[forcing.cells] = 0  # So that they are made anew.
+            load = load + summed(self._dofs[:, :12], forcing.loads, len(load))
         values = stokes.values[self._given].reshape(-1, 12, 1)
         lifted = (self._matrices[self._given, :, :12] @ values)[..., 0]
-        b = self._load - self._gather(lifted, self._given)
+        b = load - self._gather(lifted, self._given)
 
         self._subdomain.update(Elements(self._matrices))
         x = self._subdomain.condense(b * self._free)
         x[self._kept] = self._interface.assemble([self._subdomain.schur]).solve(x[self._kept])
         x = self._subdomain.extend(x)[self._dofs]
         x[self._given, :12] += values[..., 0]
-        self._check(x, lifted)
+        self._check(x, lifted, load)
         pressure = x[:, 12:].copy()
         if stokes.floating:
             sums = np.array([stokes.area @ pressure.mean(axis=1), stokes.area.sum()])
@@ -91,11 +101,11 @@ class FineSolver(FlowSolver):
     def _gather(self, terms: np.ndarray, cells: np.ndarray | slice = slice(None)) -> np.ndarray:
         return summed(self._dofs[cells], terms, len(self._free))
 
-    def _check(self, x: np.ndarray, lifted: np.ndarray) -> None:
+    def _check(self, x: np.ndarray, lifted: np.ndarray, load: np.ndarray) -> None:
         """Compare the residual of the momentum equation with the forces of the cells."""
         comm = self._stokes.mesh.comm
         forces = (self._matrices @ x[..., None])[..., 0]
-        residual = self._shared.sum(self._gather(forces) - self._load) * self._free
+        residual = self._shared.sum(self._gather(forces) - load) * self._free
         momentum = residual[: len(residual) - len(self._stokes.mesh.points)]
         terms = momentum, forces[:, :12], lifted[:, :12]
         error, *sizes = np.sqrt(comm.allreduce(np.array([np.vdot(a, a) for a in terms])))

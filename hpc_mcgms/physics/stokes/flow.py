@@ -15,6 +15,20 @@ class Flow(NamedTuple):
     pressure: np.ndarray
 
 
+class Forcing(NamedTuple):
+    """What the fluids add to the problem in one step.
+
+    Attributes:
+        loads: (m, 12) to each cell's load.
+        cells: Some cells, ascending.
+        matrices: (cells, 12, 12) to their μ A.
+    """
+
+    loads: np.ndarray
+    cells: np.ndarray
+    matrices: np.ndarray
+
+
 def is_phase_2(concentration: np.ndarray) -> np.ndarray:
     """The indicator ψ₂ of the paper's (16) and (40)."""
     return concentration >= 0.5
@@ -33,7 +47,9 @@ class FlowSolver(Protocol):
     phase: str
     readings: dict[str, float]
 
-    def solve(self, mu: np.ndarray, continuum: np.ndarray, count: int) -> Flow:
+    def solve(
+        self, mu: np.ndarray, continuum: np.ndarray, count: int, forcing: Forcing | None
+    ) -> Flow:
         """The flow for (m,) viscosities, given the target's continua and their number."""
 
     def single(self) -> Flow:

@@ -19,6 +19,9 @@ COLUMNS = (
 GANGLION_COLUMNS = ("volume", "x", "y", "length", "velocity_x", "velocity_y")
 """What ``describe`` returns."""
 
+TRACE = 0.01
+"""A phase has arrived in a cell once it fills this share of it."""
+
 _MEAN = np.kron(means("triangle", 2)[:, None], np.eye(2))
 
 _ROUND_OFF = 1e-6
@@ -39,6 +42,8 @@ class Gauge:
 
     Attributes:
         permeability: k, or NaN where nothing drives the flow from an inlet to an outlet.
+        is_still: One fluid would not flow at all.
+        inlet_width: The length of the inlet.
         pore_volume: The area of the pores.
         feed: (m,) the concentration that enters through a cell's facets, or NaN.
         invader: The phase that enters: 0 or 1.
@@ -48,16 +53,19 @@ class Gauge:
         """Calibrate by the flow ``single`` of a fluid of unit viscosity."""
         self._stokes, mesh, conditions = stokes, stokes.mesh, stokes.conditions
         comm = self._comm = mesh.comm
-        cell, facet = self._facets = mesh.facets(stokes.inflow | stokes.open)
+        cell, facet = self._facets = stokes.openings()
         flux = stokes.facet_fluxes(single.velocity, cell, facet)
-        owner = conditions.owners(mesh)[cell, facet]
+        owner, given = conditions.owners(mesh)[cell, facet], stokes.feed()
+        self.is_still = _is_still(stokes, single)
+        if self.is_still:  # Capillarity may draw in what is fed, and phase 2 rather than phase 1.
+            richest = comm.allreduce(np.nanmax(given, initial=-1), op=MPI.MAX)
+            flux = np.where(given == richest, -1.0, 1.0) * (richest >= 0)
         net = comm.allreduce(summed(owner, flux, len(conditions.boundaries)))
         small = 1e-9 * comm.allreduce(abs(flux).sum())
         # A boundary is an inlet or an outlet as a whole, unless as much leaves by it as enters.
         self._outlet = np.where(abs(net[owner]) > small, net[owner], flux) > small
         self._inlet = np.where(abs(net[owner]) > small, net[owner], flux) < -small
 
-        given = np.array([b.concentration for b in conditions.boundaries.values()], float)[owner]
         fed = self._inlet & ~np.isnan(given)
         self.feed = np.full(len(mesh.cells), np.nan)
         self.feed[cell[fed]] = given[fed]
@@ -68,6 +76,7 @@ class Gauge:
         length = np.linalg.norm(stokes.normals[cell, facet], axis=1)
         ends = np.array([length * self._inlet, -length * self._outlet])
         lengths = np.maximum(comm.allreduce(abs(ends).sum(axis=1)), np.finfo(float).tiny)
+        self.inlet_width = float(lengths[0])
         self._drop = (ends / lengths[:, None]).sum(axis=0)
         step = -comm.allreduce(self._drop @ stokes.nodes[cell, 3 + facet])
         normal = -comm.allreduce(self._drop / length @ stokes.normals[cell, facet])
@@ -77,18 +86,34 @@ class Gauge:
         self._box = _sample_area(mesh, stokes.inflow | stokes.open, self._direction)
         velocity = comm.allreduce(stokes.area @ mean_velocity(single)) / self._box
         self.permeability = self._mobility(velocity @ self._direction, self._pressure_drop(single))
+        if self.is_still:
+            self.permeability = np.nan
 
     def read(
-        self, phase: np.ndarray, flow: Flow, mean: np.ndarray, viscosity: list[float]
+        self,
+        shares: np.ndarray,
+        flux: np.ndarray,
+        flow: Flow,
+        mean: np.ndarray,
+        viscosity: list[float],
     ) -> list[float]:
-        """``COLUMNS``, for a mask of phase 2, a flow and its ``mean_velocity``. Collective."""
-        stokes, (cell, facet) = self._stokes, self._facets
-        flux = stokes.facet_fluxes(flow.velocity, cell, facet)
-        along = stokes.area * (mean @ self._direction) / self._box
-        sums = [stokes.area @ phase / self.pore_volume, -flux @ self._inlet]
-        sums += [flux @ (self._outlet & (phase[cell] == k)) for k in (0, 1)]
+        """``COLUMNS``. Collective.
+
+        Args:
+            shares: (m,) those of phase 2.
+            flux: What leaves by each of the problem's ``openings``.
+            flow: The flow.
+            mean: Its ``mean_velocity``.
+            viscosity: Of both phases.
+        """
+        along, phases = (
+            self._stokes.area * (mean @ self._direction) / self._box,
+            (1 - shares, shares),
+        )
+        sums = [self._stokes.area @ shares / self.pore_volume, -flux @ self._inlet]
+        sums += [flux @ (self._outlet * own[self._facets[0]]) for own in phases]
         *sums, first, second = self._comm.allreduce(
-            np.array([*sums, along @ ~phase, along @ phase])
+            np.array([*sums, *(along @ own for own in phases)])
         )
         drop = self._pressure_drop(flow)
         relative = [
@@ -97,9 +122,9 @@ class Gauge:
         ]
         return [*sums, drop, *relative]
 
-    def broken_through(self, phase: np.ndarray) -> bool:
+    def broken_through(self, shares: np.ndarray) -> bool:
         """Whether the entering phase is in a cell at the outlet. Collective."""
-        there = phase[self._facets[0][self._outlet]] == self.invader
+        there = abs(shares[self._facets[0][self._outlet]] - self.invader) < 1 - TRACE
         return self._comm.allreduce(bool(there.any()), op=MPI.LOR)
 
     def _pressure_drop(self, flow: Flow) -> float:
@@ -110,6 +135,13 @@ class Gauge:
     def _mobility(self, velocity: float, drop: float) -> float:
         gradient = (drop + self._head) / self._length if self._length > 0 else 0.0
         return velocity / gradient if gradient else np.nan
+
+
+def _is_still(stokes: Stokes, single: Flow) -> bool:
+    """Whether a flow of unit viscosity is round-off beside its pressure. Collective."""
+    own = [abs(a).max(initial=0) for a in (single.velocity, single.pressure, stokes.normals)]
+    speed, pressure, size = np.max(stokes.mesh.comm.allgather(own), axis=0)
+    return bool(speed <= 1e-11 * pressure * size)
 
 
 def _axis(normal: np.ndarray, step: np.ndarray, size: float) -> np.ndarray:

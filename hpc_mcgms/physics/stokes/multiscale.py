@@ -14,7 +14,7 @@ from hpc_mcgms.parallel import Timers, log
 from hpc_mcgms.physics.stokes import indicators, macroscopic
 from hpc_mcgms.physics.stokes.families import VelocityFamily
 from hpc_mcgms.physics.stokes.families.local import Local
-from hpc_mcgms.physics.stokes.flow import Flow, Rows
+from hpc_mcgms.physics.stokes.flow import Flow, Forcing, Rows
 from hpc_mcgms.physics.stokes.pieces import Pieces
 from hpc_mcgms.physics.stokes.ports import given_averages, given_trace
 from hpc_mcgms.physics.stokes.problem import Stokes
@@ -93,6 +93,7 @@ class MultiscaleFlow:
         self._rebuilding = Rebuilding(self._comm, self._faces.piece, len(self._faces.block))
         self._x, self._residual = self._skeleton.zeros(), self._skeleton.no_load()
         self._velocity, self._energy = np.zeros_like(stokes.values), 0.0
+        self._forcing: Forcing | None = None
 
     def solve(
         self,
@@ -101,6 +102,7 @@ class MultiscaleFlow:
         count: int,
         boundary: np.ndarray | None = None,
         facet_continuum: np.ndarray | None = None,
+        forcing: Forcing | None = None,
     ) -> CoarseFlow:
         """Solve for the flow. Collective.
 
@@ -112,10 +114,11 @@ class MultiscaleFlow:
                 only in the cells that touch the cuts and the inflow boundaries.
             facet_continuum: (m, 3) each facet's continuum. By default it is that of the cell on the
                 left of an edge, or below it.
+            forcing: What the fluids add. Blocks in which it changes are all rebuilt.
         """
         options, is_first = self._options, not self._energy
         with self._timers("basis"):
-            rebuilt, staleness = self._rebuild(mu)
+            rebuilt, staleness = self._rebuild(mu, forcing)
             changed = rebuilt | (not self._space.version)
             edges = self.family.build(changed, _facet_labels(continuum, facet_continuum))
             beside = {side.piece for edge in edges for side in edge.sides}
@@ -189,13 +192,18 @@ class MultiscaleFlow:
         """Free the PETSc objects. Collective."""
         self._space.close()
 
-    def _rebuild(self, mu: np.ndarray) -> tuple[np.ndarray, float]:
+    def _rebuild(self, mu: np.ndarray, forcing: Forcing | None) -> tuple[np.ndarray, float]:
         """Condense the pieces that need it; return their mask, and the others' relative error."""
         pieces, allowed = self._pieces, self._adaptive * self._options.rebuild**2 * self._energy
         cells = np.flatnonzero(mu != pieces.mu)
         errors = indicators.staleness(pieces, mu, self._velocity, cells) if allowed else None
-        rebuilt, left = self._rebuilding.choose(cells, errors, allowed)
-        pieces.update(mu, np.flatnonzero(rebuilt & (self._faces.rank == self._comm.rank)))
+        urgent, last, self._forcing = np.zeros(0, int), self._forcing, forcing
+        if forcing is not None:
+            moved = (forcing.loads != (np.nan if last is None else last.loads)).any(axis=1)
+            moved[forcing.cells] = moved[(last or forcing).cells] = True
+            urgent = np.flatnonzero(moved)
+        rebuilt, left = self._rebuilding.choose(cells, errors, allowed, urgent)
+        pieces.update(mu, np.flatnonzero(rebuilt & (self._faces.rank == self._comm.rank)), forcing)
         return rebuilt, float(np.sqrt(left / self._energy)) if left else 0.0
 
     def _start(self, boundary: np.ndarray | None, rebuilt: np.ndarray) -> Corrections:

@@ -13,10 +13,10 @@ from collections.abc import Iterable
 import numpy as np
 
 from hpc_mcgms.linalg.frontal import ELIMINATE, FIX, KEEP, MULTIPLIER
-from hpc_mcgms.physics.stokes.flow import Flow
+from hpc_mcgms.physics.stokes.flow import Flow, Forcing
 from hpc_mcgms.physics.stokes.problem import FACET_NODES
 from hpc_mcgms.physics.stokes.unknowns import Unknowns
-from hpc_mcgms.ragged import spans
+from hpc_mcgms.ragged import spans, summed
 from hpc_mcgms.substructure.direct import Direct
 from hpc_mcgms.substructure.skeleton import Skeleton
 from hpc_mcgms.substructure.subdomain import Elements, Layout
@@ -68,7 +68,13 @@ class PieceForms:
         lower[-1, 1, 0] = -area.sum()
         self._matrices = lower + lower.transpose(0, 2, 1)
 
-    def elements(self, mu: np.ndarray) -> Elements:
+    def loaded(self, forcing: Forcing | None) -> np.ndarray:
+        """A new vector with the whole load."""
+        if forcing is None:
+            return self.load.copy()
+        return self.load + summed(self.dofs[:, :12], forcing.loads[self._cells], len(self.load))
+
+    def elements(self, mu: np.ndarray, forcing: Forcing | None = None) -> Elements:
         """The matrices for the viscosities of the piece's cells."""
         changed = np.flatnonzero(mu != self._mu)
         cells, self._mu = self._cells[changed], mu
@@ -76,6 +82,12 @@ class PieceForms:
         self._matrices[changed, 15, 15] = mu[changed] * self._stokes.area[cells]
         slack = SLACK * self._length**2 / mu[self._beside]
         self._matrices[len(mu) : -1, :2, :2] = slack[:, None, None] * [[-1, 1], [1, -1]]
+        if forcing is not None and len(forcing.cells):
+            place = forcing.cells.searchsorted(self._cells).clip(max=len(forcing.cells) - 1)
+            own = np.flatnonzero(forcing.cells[place] == self._cells)
+            self._matrices[own, :12, :12] += forcing.matrices[place[own]]
+            self._mu = mu.copy()
+            self._mu[own] = 0  # So that they are made anew.
         return Elements(self._matrices)
 
 
@@ -107,14 +119,16 @@ class Pieces:
             self._kept[self.skeleton.spans[number]] = start + forms.layout.kept
         self._velocity, self._pressure = dofs[:, :12].reshape(-1, 6, 2).copy(), dofs[:, 12:].copy()
 
-    def update(self, mu: np.ndarray, numbers: Iterable[int]) -> None:
-        """Condense these pieces with (m,) viscosities."""
+    def update(
+        self, mu: np.ndarray, numbers: Iterable[int], forcing: Forcing | None = None
+    ) -> None:
+        """Condense these pieces with (m,) viscosities, and what the fluids add."""
         for number in numbers:
             cells, forms = self.unknowns.pieces[number].cells, self._forms[number]
             subdomain, self.mu[cells] = self.subdomains[number], mu[cells]
-            subdomain.update(forms.elements(mu[cells]))
-            if forms.load.any():
-                y = self._interiors[self._parts[number]] = subdomain.condense(forms.load.copy())
+            subdomain.update(forms.elements(mu[cells], forcing))
+            if forcing is not None or forms.load.any():
+                y = self._interiors[self._parts[number]] = subdomain.condense(forms.loaded(forcing))
                 self.load[self.skeleton.spans[number]] = y[forms.layout.kept]
                 self.own_energy[number] = y @ subdomain.weigh(y)
 

@@ -7,7 +7,7 @@ import numpy as np
 from hpc_mcgms.io.case.velocity_basis import BasisSection
 from hpc_mcgms.mesh.blocks import CoarseGrid
 from hpc_mcgms.parallel import Timers
-from hpc_mcgms.physics.stokes.flow import Flow, Rows
+from hpc_mcgms.physics.stokes.flow import Flow, Forcing, Rows
 from hpc_mcgms.physics.stokes.multiscale import MultiscaleFlow
 from hpc_mcgms.physics.stokes.problem import Stokes
 
@@ -28,9 +28,11 @@ class Predictor:
         self._accurate = basis if self._solver.family.corrected else BasisSection()
         self.readings = dict.fromkeys(_READINGS, np.nan)
 
-    def solve(self, mu: np.ndarray, continuum: np.ndarray, count: int) -> Flow:
+    def solve(
+        self, mu: np.ndarray, continuum: np.ndarray, count: int, forcing: Forcing | None
+    ) -> Flow:
         """Start from the last step's flow, and correct it to the tolerance."""
-        found = self._solver.solve(mu, continuum, count)
+        found = self._solver.solve(mu, continuum, count, forcing=forcing)
         values = found.coarse_dofs, 100 * found.indicator, found.rebuilt, found.corrections
         self.readings = dict(zip(_READINGS, values, strict=True))
         return found.flow

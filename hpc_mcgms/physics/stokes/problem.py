@@ -15,7 +15,7 @@ from hpc_mcgms.errors import InputError
 from hpc_mcgms.io.case.twophase import Boundary, SlipLength
 from hpc_mcgms.io.formula import Formula
 from hpc_mcgms.mesh.connectivity import pieces
-from hpc_mcgms.mesh.elements import means
+from hpc_mcgms.mesh.elements import means, rule
 from hpc_mcgms.mesh.mesh import FACETS, Mesh
 from hpc_mcgms.parallel import Route, SharedIndex, collective, log
 from hpc_mcgms.ragged import summed
@@ -41,13 +41,19 @@ class Conditions:
     boundaries: Mapping[str, Boundary]
     force: Sequence[float | str] | None = None
     penalty: float | None = None  # Nitsche's γ, if not that of a smooth wall.
+    depth: float | None = None
+    wetted: bool = False  # Lines of contact move along the walls.
 
     def __post_init__(self) -> None:
-        # Where the velocity is zero nothing passes, so that is a wall and no opening.
-        self.boundaries = {
-            name: Boundary(slip_length=0.0) if boundary.velocity == [0, 0] else boundary
-            for name, boundary in self.boundaries.items()
-        }
+        self.boundaries = {name: self._plain(given) for name, given in self.boundaries.items()}
+
+    def _plain(self, given: Boundary) -> Boundary:
+        """Every wall with a slip length. Where the velocity is zero, nothing passes."""
+        if given.velocity == [0, 0]:
+            return Boundary(slip_length=0.0, contact_angle=given.contact_angle)
+        if (given.velocity, given.traction, given.pressure, given.slip_length) == (None,) * 4:
+            return Boundary(slip_length=self.slip_length, contact_angle=given.contact_angle)
+        return given
 
     def owners(self, mesh: Mesh) -> np.ndarray:
         """(m, 3) the place in ``boundaries`` of each facet's condition, or -1.
@@ -83,7 +89,8 @@ class Stokes:
         conditions: Those that it was made for.
         area: (m,) their areas.
         normals: (m, 3, 2) outward normals of their facets, as long as the facets.
-        viscous: (m, 12, 12) A, with the wall terms.
+        viscous: (m, 12, 12) A, with the wall terms, and the drag 12 / depth² of a micromodel.
+        slipping: If ``wetted``, (m, 12, 12) what A gains if walls slip by at least a cell's height.
         divergence: (m, 3, 12) B = -∫ q div v + ∫ q v·n, the second term on walls.
         load: (m, 12) body force and traction.
         force: (m, 2) the integral of the body force.
@@ -114,6 +121,20 @@ class Stokes:
         terms = assemble(mesh.comm, self.nodes[cell, :3], data, facet)
         for total, term in zip((self.viscous, self.divergence, self.load), terms, strict=True):
             np.add.at(total, cell, term)
+        if conditions.depth is not None:
+            weights, values, _ = rule("triangle", 2)
+            mass = np.kron((values.T * weights) @ values / weights.sum(), np.eye(2))
+            self.viscous += (12 / conditions.depth**2 * self.area)[:, None, None] * mass
+        if conditions.wetted:
+            height = 2 * self.area[cell] / np.linalg.norm(self.normals[cell, facet], axis=1)
+            least = np.where(data["solid"] > 0, data["delta"] / (height + data["delta"]), 1)
+            data["grip"] = np.minimum(data["grip"], least)
+            self.slipping = np.zeros_like(self.viscous)
+            np.add.at(
+                self.slipping,
+                cell,
+                assemble(mesh.comm, self.nodes[cell, :3], data, facet)[0] - terms[0],
+            )
         self.floating = not mesh.comm.allreduce(bool(self.open.any()), op=MPI.LOR)
         if self.floating:
             self._balance()
@@ -145,6 +166,15 @@ class Stokes:
         mesh = self.mesh
         sides = 3 * len(mesh.cells) + len(mesh.facets(mesh.exterior)[0])
         return mesh.comm.allreduce(3 * int(mesh.shared.owned.sum()) + sides)
+
+    def openings(self) -> tuple[np.ndarray, np.ndarray]:
+        """The cell and the facet of each that fluid may pass."""
+        return self.mesh.facets(self.inflow | self.open)
+
+    def feed(self) -> np.ndarray:
+        """The concentration that each of the ``openings`` is given, or NaN."""
+        given = [boundary.concentration for boundary in self.conditions.boundaries.values()]
+        return np.array(given, float)[self.conditions.owners(self.mesh)[self.openings()]]
 
     def facet_fluxes(self, velocity: np.ndarray, cell: np.ndarray, facet: np.ndarray) -> np.ndarray:
         """∫ v·n out of these facets, for a velocity (m, 6, 2)."""
@@ -185,7 +215,7 @@ class Stokes:
 
         solid = ~given & ~is_open
         normals = normal[:, None].repeat(3, axis=1)
-        normals[np.flatnonzero(solid)[:, None], FACET_NODES[facet[solid], :2]] = _curve_normals(
+        normals[np.flatnonzero(solid)[:, None], FACET_NODES[facet[solid], :2]] = curve_normals(
             mesh, mesh.facet_vertices(cell[solid], facet[solid]), normal[solid], length[solid]
         )
         delta = 2 * self.area[cell] / length / (conditions.penalty or PENALTY)
@@ -232,7 +262,7 @@ class Stokes:
         self.values *= np.where(leaves, scale[pore, None], 1)[..., None]
 
 
-def _curve_normals(
+def curve_normals(
     mesh: Mesh, vertices: np.ndarray, normal: np.ndarray, length: np.ndarray
 ) -> np.ndarray:
     """(f, 2, 2) the wall's normal at both ends of its facets. Collective.

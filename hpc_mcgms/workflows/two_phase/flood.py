@@ -9,14 +9,22 @@ from hpc_mcgms.mesh.blocks import CoarseGrid, balance
 from hpc_mcgms.mesh.neighbours import Neighbours
 from hpc_mcgms.parallel import Route, Timers
 from hpc_mcgms.physics.stokes.flow import Rows, is_phase_2
+from hpc_mcgms.physics.stokes.forces import Forces
+from hpc_mcgms.physics.stokes.interface import Interface
 from hpc_mcgms.physics.stokes.problem import Stokes
 from hpc_mcgms.workflows.two_phase.schedule import Clock, Schedule
 from hpc_mcgms.workflows.two_phase.stepper import Stepper
 from hpc_mcgms.workflows.two_phase.stored import Replay
 from hpc_mcgms.workflows.two_phase.window import Window
 
+PURE = 1e-6
+"""A cell with less of a phase has the other's viscosity, and so need not be rebuilt."""
+
 IMBALANCE = 1.15
 """Blocks move when that cuts the cost of the busiest rank by this factor."""
+
+_ROW_OF = {"particles": "particles", "conservative": "shares"}
+"""The row of a state that tells each transport."""
 
 
 class Flood:
@@ -26,7 +34,8 @@ class Flood:
         window: The target domain.
         tracker: Its ganglia and continua.
         stepper: Moves the concentration and the clock, or reads them from a stored run.
-        flow: That of the last ``solve``.
+        method: The transport's: that of the rows, or else the case's.
+        flow, forcing: Those of the last ``solve``.
     """
 
     def __init__(
@@ -49,17 +58,21 @@ class Flood:
         detector = Detector(mesh, window.neighbours, avoid, length, case.ganglia.weight)
         known = rows.get("ganglion", np.zeros(len(stokes.area), np.int64))
         self.tracker = Tracker(self.comm, detector, window.take(known))
+        self.method = method_of(rows) or case.transport_method
         self.stepper: Stepper | Replay
         if case.run.fine_run:
             self.stepper = Replay(case, case.run.fine_run, stokes, clock, timers)
         else:
-            transport = registry.load(registry.TRANSPORTS, "particles")(
+            transport = registry.load(registry.TRANSPORTS, self.method)(
                 stokes, self.neighbours, case, rows
             )
+            forces = None
+            if case.fluids.has_forces:
+                forces = Forces(stokes, Interface(stokes.mesh, stokes.area, self.neighbours), case)
             solver = registry.load(registry.FLOW_SOLVERS, case.run.mode)(
                 stokes, grid, case.basis, timers
             )
-            self.stepper = Stepper(stokes, solver, transport, self.schedule, rows, timers)
+            self.stepper = Stepper(stokes, solver, transport, forces, self.schedule, rows, timers)
 
     @property
     def phase(self) -> np.ndarray:
@@ -68,16 +81,23 @@ class Flood:
 
     @property
     def viscosity(self) -> np.ndarray:
-        """(m,) μ(c), the paper's (16)."""
-        return np.where(self.phase, *self.case.fluids.viscosity[::-1])
+        """(m,) μ(c), the paper's (16). A mixed cell has the geometric mean."""
+        (first, second), shares = self.case.fluids.viscosity, self.stepper.shares
+        mu, mixed = (
+            np.where(shares >= 0.5, second, first),
+            np.flatnonzero(abs(shares - 0.5) < 0.5 - PURE),
+        )
+        mu[mixed] = first * (second / first) ** shares[mixed]
+        return mu
 
     def solve(self) -> None:
         """Find the continua and the flow of this state."""
         tracker, solver = self.tracker, self.stepper.solver
         with self.timers("ganglia"):
             self.clock.names = tracker.update(self.window.take(self.phase), self.clock.names)
+        self.forcing = self.stepper.forcing(mu := self.viscosity)
         with self.timers(solver.phase):
-            self.flow = solver.solve(self.viscosity, tracker.continuum, tracker.count)
+            self.flow = solver.solve(mu, tracker.continuum, tracker.count, self.forcing)
 
     def state(self) -> Rows:
         """By cell of the whole domain, as it is before ``solve``."""
@@ -100,8 +120,13 @@ class Flood:
         return Flood(self.case, stokes, grid, self.timers, self.clock, rows)
 
     def close(self) -> None:
-        """Free the solver."""
-        self.stepper.solver.close()
+        """Free the solvers."""
+        self.stepper.close()
+
+
+def method_of(rows: Rows) -> str | None:
+    """The transport that made a state, if it is one of ours."""
+    return next((name for name, row in _ROW_OF.items() if row in rows), None)
 
 
 def move_blocks(

@@ -10,6 +10,7 @@ from hpc_mcgms.io.results.folder import prepare
 from hpc_mcgms.io.results.raster import Raster
 from hpc_mcgms.io.results.xdmf import FieldWriter
 from hpc_mcgms.physics.stokes import gauge
+from hpc_mcgms.physics.stokes.core_flood import Pressures
 from hpc_mcgms.physics.stokes.flow import Flow
 from hpc_mcgms.workflows.tables import write_csv
 from hpc_mcgms.workflows.two_phase import plots
@@ -17,6 +18,9 @@ from hpc_mcgms.workflows.two_phase.flood import Flood
 from hpc_mcgms.workflows.two_phase.stored import FineRun
 
 HISTORY = ("step", "time", "pore_volumes", *gauge.COLUMNS, "trapped_volume", "ganglia")
+LATER = ("volume_defect", "pressure_1", "pressure_2")
+"""The history's columns after those of the flow solver. A released checkpoint lacks them."""
+
 GANGLIA = ("step", "time", "ganglion", *gauge.GANGLION_COLUMNS)
 
 FRAME_PIXELS = 720
@@ -33,10 +37,13 @@ class Recorder:
     def __init__(self, flood: Flood, folder: Path | None, tables: Mapping[str, np.ndarray]) -> None:
         """Start from ``tables``: what ``tables()`` gave, or none."""
         self._flood, self._folder, case = flood, folder, flood.case
-        self.columns = (*HISTORY, *flood.stepper.solver.readings)
+        self.columns = (*HISTORY, *flood.stepper.solver.readings, *LATER)
+        self._pressures = Pressures(flood.stokes)
         self._history, self._ganglia, self._field_times, self._frame_times = (
             list(tables.get(name, [])) for name in ("history", "ganglia", "fields", "frames")
         )
+        blank = np.full(len(self.columns), np.nan)
+        self._history = [np.r_[row, blank[len(row) :]] for row in self._history]
         self._stored = self._raster = None
         mesh = flood.stokes.mesh
         if folder is not None and case.output.fields:
@@ -55,13 +62,15 @@ class Recorder:
         flood = self._flood
         clock, window, ganglia = flood.clock, flood.window, flood.tracker.ganglia
         row = [clock.step, clock.time, clock.injected]
+        flux, shares = flood.stepper.outflows(flood.flow), flood.stepper.shares
         with flood.timers("measurement"):
             velocity = gauge.mean_velocity(flood.flow)
             row += flood.stepper.gauge.read(
-                flood.phase, flood.flow, velocity, flood.case.fluids.viscosity
+                shares, flux, flood.flow, velocity, flood.case.fluids.viscosity
             )
             row += [flood.comm.allreduce(window.stokes.area @ ganglia.isolated), ganglia.count]
             row += flood.stepper.solver.readings.values()
+            row += [clock.volume_defect(row[3]), *self._pressures.of(shares, flood.flow)]
             self._history.append(np.array(row, float))
             if ganglia.count:
                 described = gauge.describe(window.stokes, ganglia, window.take(velocity))

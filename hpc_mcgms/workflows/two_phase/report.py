@@ -9,6 +9,8 @@ from typing import Any
 import numpy as np
 
 from hpc_mcgms.mesh.elements import rule
+from hpc_mcgms.parallel import log
+from hpc_mcgms.physics.stokes.core_flood import island_sizes
 from hpc_mcgms.physics.stokes.fine import FineSolver
 from hpc_mcgms.physics.stokes.problem import Stokes
 from hpc_mcgms.workflows.tables import write_csv
@@ -17,6 +19,9 @@ from hpc_mcgms.workflows.two_phase.edges import Edges
 from hpc_mcgms.workflows.two_phase.flood import Flood
 from hpc_mcgms.workflows.two_phase.recording import Recorder
 from hpc_mcgms.workflows.two_phase.study import CONCENTRATIONS, EdgeState, Study, percent
+
+LARGE_DEFECT = 1.0
+"""In percent."""
 
 
 @dataclass
@@ -61,6 +66,29 @@ def l2_norm(stokes: Stokes, velocity: np.ndarray) -> float:
     return np.sqrt(stokes.mesh.comm.allreduce(stokes.area @ squares))
 
 
+def _core_flood(flood: Flood, row: Mapping[str, float]) -> dict[str, Any]:
+    """The figures of the phases, with a warning if they are not conserved. Collective."""
+    gauge, fluids, defect = flood.stepper.gauge, flood.case.fluids, row["volume_defect"]
+    if abs(defect) > LARGE_DEFECT:
+        log.warning(
+            "Phase 2 has %s %.3g %% of the volume that entered, so saturations are that far off. "
+            'Particles do not conserve it; outside a study, set transport.method = "conservative".',
+            *("gained" if defect > 0 else "lost", abs(defect)),
+        )
+    sizes = island_sizes(flood.stokes, flood.phase != gauge.invader)
+    stress = fluids.viscosity[gauge.invader] * row["inflow"] / gauge.inlet_width
+    return {
+        "transport_method": flood.method,
+        "volume_defect": defect,
+        "capillary_number": stress / fluids.surface_tension if fluids.surface_tension else None,
+        "phase_pressure": [row["pressure_1"], row["pressure_2"]],
+        "capillary_pressure": row["pressure_2"] - row["pressure_1"],
+        "residual_saturation": abs(gauge.invader - row["saturation"]),
+        "trapped_saturation": sizes.sum() / gauge.pore_volume,
+        "ganglion_sizes": sizes,
+    }
+
+
 def figures(
     flood: Flood,
     study: Study | None,
@@ -85,6 +113,7 @@ def figures(
         "relative_permeability": [row[f"relative_permeability_{k}"] for k in (1, 2)],
         "breakthrough_time": clock.breakthrough_time,
         "breakthrough_pore_volumes": clock.breakthrough_pore_volumes,
+        **_core_flood(flood, row),
     }
     state, velocity = EdgeState(flood, Edges(window)), window.take(flood.flow.velocity)
     if study is not None:
@@ -96,7 +125,7 @@ def figures(
         fine, multiscale = None, velocity
         if flood.case.output.reference:
             with flood.timers("reference"), closing(FineSolver(flood.stokes)) as solver:
-                fine = solver.solve(flood.viscosity).velocity
+                fine = solver.solve(flood.viscosity, forcing=flood.forcing).velocity
         V = state.velocities(fine, multiscale)
         found |= {
             "coarse_dofs": row["coarse_dofs"],
@@ -159,6 +188,11 @@ def table(summary: Mapping[str, Any]) -> list[tuple[str, str]]:
     keys = ("porosity", "permeability", "saturation", "relative_permeability")
     for key in (*keys, "breakthrough_time", "ganglia"):
         rows.append((key.replace("_", " "), text(summary[key])))
+    if "volume_defect" in summary:
+        rows.append(("volume defect", text(summary["volume_defect"], " %")))
+    if summary.get("capillary_number") is not None:
+        for key in ("capillary_number", "capillary_pressure", "residual_saturation"):
+            rows.append((key.replace("_", " "), text(summary[key])))
     if "largest_indicator" in summary:
         rows.append(("largest flow indicator", text(summary["largest_indicator"], " %")))
     for key, value in summary.get("errors", {}).items():

@@ -17,7 +17,7 @@ from hpc_mcgms.parallel import log, on_root
 from hpc_mcgms.physics.stokes.flow import Rows
 from hpc_mcgms.physics.stokes.problem import Stokes
 from hpc_mcgms.workflows import resume
-from hpc_mcgms.workflows.two_phase.flood import Flood, move_blocks
+from hpc_mcgms.workflows.two_phase.flood import Flood, method_of, move_blocks
 from hpc_mcgms.workflows.two_phase.schedule import Clock
 from hpc_mcgms.workflows.two_phase.stored import PHYSICS
 
@@ -34,7 +34,7 @@ _LASTING = {
     "initial": {"value", "regions", "formula"},
     **dict.fromkeys(("target", "coarse", "basis", "particles", "ganglia"), True),
     "run": {"mode", "seed", "first_step"},
-    "time": {"cfl", "start_at_front", "start_delay"},
+    "time": {"cfl", "capillary_steps", "start_at_front", "start_delay"},
     "output": {"fields", "fine_run"},
 }
 """The keys that a resumed run may not change."""
@@ -131,6 +131,8 @@ def load(
             log.warning("%s does not record what initial.file held, so that is not checked.", what)
     keys = checkpoint.Keys(comm, mesh.cell_ids)
     rows, record, tables = checkpoint.load(comm, path, "checkpoint", keys)
+    if (stored := method_of(rows)) and case.transport.method not in (None, stored):
+        raise InputError(f"{what} was made with another transport.method. {_REMEDY}")
     log.info("Resuming at step %d.", record["clock"]["step"])
     if case.run.mode == "predict" and record["ranks"] == comm.size:
         stokes, rows = move_blocks(stokes, rows, grid, tables["owner"])

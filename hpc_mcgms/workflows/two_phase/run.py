@@ -15,6 +15,7 @@ from hpc_mcgms.io.results.signals import Signals, Stopped
 from hpc_mcgms.mesh.mesh import Mesh
 from hpc_mcgms.parallel import Timers, progress
 from hpc_mcgms.parallel.memory import require_memory
+from hpc_mcgms.physics.stokes.core_flood import warn_of_throats
 from hpc_mcgms.workflows.two_phase import report, restart
 from hpc_mcgms.workflows.two_phase.flood import Flood
 from hpc_mcgms.workflows.two_phase.recording import Recorder
@@ -97,7 +98,8 @@ class TwoPhaseJob:
             report.write(flood, self._study, recorder, figures, self._folder)
         case = self._case
         figures = {"problem": case.problem, "mode": case.run.mode} | self._pores | figures
-        return figures | {"case": case.model_dump(mode="json")}, report.solution(flood, recorder)
+        described = case.model_dump(mode="json") | {"transport": {"method": flood.method}}
+        return figures | {"case": described}, report.solution(flood, recorder)
 
     def _start(self, overwrite: bool) -> tuple[Flood, Recorder]:
         """From the checkpoint if one is to be resumed, and else from the initial state."""
@@ -110,6 +112,8 @@ class TwoPhaseJob:
         self._flood = flood = Flood(case, stokes, self._grid, self.timers, clock, rows)
         if folder is not None and found and case.run.fine_run:
             restart.require_same_fine_run(flood, rows, folder)
+        if flood.method != "particles" and not found:
+            warn_of_throats(stokes, flood.stepper.single)
         if case.run.mode == "study":
             self._study = Study(flood, tables)
         if folder is not None:

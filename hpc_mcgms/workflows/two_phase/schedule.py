@@ -10,6 +10,9 @@ from hpc_mcgms.io.case.twophase import TimeSection
 PATIENCE = 20
 """The pore volumes after which a front that has not arrived is given up."""
 
+IDLE_STEPS, IDLE = 500, 1e-7
+"""Forces hold a front if less than these pore volumes enter in each of so many steps."""
+
 REACHED = 1 - 1e-12
 """A last step that was cut to end on a limit may miss it by round-off."""
 
@@ -27,6 +30,10 @@ class Clock:
         breakthrough_pore_volumes: What had entered by then.
         names: The greatest name that a ganglion has had.
         rebalancings: How often blocks have moved between ranks.
+        expected: The saturation that the flows through the openings account for.
+        entered: The pore volumes that have come in through any of them since that was first set.
+        planned: With forces, the longest that the next step may be.
+        idle: For how many steps next to nothing has entered.
     """
 
     step: int = 0
@@ -37,11 +44,21 @@ class Clock:
     breakthrough_pore_volumes: float | None = None
     names: int = 0
     rebalancings: int = 0
+    expected: float | None = None
+    entered: float = 0.0
+    planned: float | None = None
+    idle: int = 0
 
     @property
     def main_step(self) -> int:
         """The step of the main stage, from 0; negative in the pre-simulation."""
         return -1 if self.start is None else self.step - self.start
+
+    def volume_defect(self, saturation: float) -> float:
+        """Phase 2's gain less its net inflow, in percent of what has entered, or of the pores."""
+        if self.expected is None:
+            return np.nan
+        return 100 * (saturation - self.expected) / (self.entered if self.entered > 1e-9 else 1.0)
 
 
 @dataclass
@@ -80,15 +97,17 @@ class Schedule:
         self.clock.step += 1
         self.clock.time += dt
         self.clock.injected += rate * dt
+        self.clock.idle = 0 if rate * dt > IDLE else self.clock.idle + 1
 
     def refuse_endless(self, rate: float) -> None:
         """Raise an error if the run waits for a front that will not come."""
         time, clock = self.time, self.clock
-        bounded = time.steps or time.end or (time.pore_volumes and rate > 0)
+        stalled = rate <= 0 if clock.planned is None else clock.idle > IDLE_STEPS
+        bounded = time.steps or time.end or (time.pore_volumes and not stalled)
         if clock.start is not None and (bounded or self.finished()):
             return
         awaited = "time.start_at_front" if clock.start is None else "the outlet"
-        if rate <= 0:
+        if stalled:
             raise InputError(
                 f"No fluid enters, so the run would wait for ever for a front at {awaited}. "
                 "Stop it by time.steps or time.end instead."

@@ -23,7 +23,8 @@ FLOW_BYTES = {"fine": 12_000, "study": 21_000, "predict": 20_000}
 
 def flow_bytes(case: TwoPhaseCase, mesh: Mesh) -> float:
     """The memory that this rank's triangles will take."""
-    return mesh.cell_count * (FLOW_BYTES[case.run.mode] + 100 * case.particles.per_cell)
+    particles = case.particles.per_cell * (case.transport_method == "particles")
+    return mesh.cell_count * (FLOW_BYTES[case.run.mode] + 100 * particles)
 
 
 def prepare_flow(
@@ -37,9 +38,10 @@ def prepare_flow(
         The flow problem, the coarse grid, the (m,) initial concentration, and the pores' figures.
     """
     conditions = Conditions(case.fluids.slip_length, case.boundary, case.fluids.force)
+    conditions.depth, conditions.wetted = case.mesh.depth, case.fluids.surface_tension > 0
     predict = case.run.mode == "predict"
     if mesh is None:
-        mesh = load_mesh(case.mesh, comm)
+        mesh = load_mesh(case.mesh.model_copy(update={"depth": None}), comm)
         if not parallel_cuts and pixels.has_staircase(mesh):
             mesh, conditions.penalty = pixels.choose_diagonals(mesh), pixels.PENALTY
         if mesh.cell_type == "quadrilateral":

@@ -5,11 +5,15 @@ from mpi4py import MPI
 
 from hpc_mcgms.errors import InputError
 from hpc_mcgms.parallel import Timers
-from hpc_mcgms.physics.stokes.flow import Flow, FlowSolver, Rows, is_phase_2
+from hpc_mcgms.physics.stokes.flow import Flow, FlowSolver, Forcing, Rows, is_phase_2
+from hpc_mcgms.physics.stokes.forces import Forces
 from hpc_mcgms.physics.stokes.gauge import Gauge
 from hpc_mcgms.physics.stokes.problem import Stokes
 from hpc_mcgms.transport import Transport
 from hpc_mcgms.workflows.two_phase.schedule import Schedule
+
+GROWTH = 1.2
+"""With forces, a step's matrix needs its length beforehand, which grows by at most this factor."""
 
 ON_LINE = 1e-6
 """A vertex within this share of the least cell's size of a line is on it."""
@@ -28,6 +32,7 @@ class Stepper:
         stokes: Stokes,
         solver: FlowSolver,
         transport: Transport,
+        forces: Forces | None,
         schedule: Schedule,
         rows: Rows,
         timers: Timers,
@@ -35,6 +40,7 @@ class Stepper:
         """Start from ``rows``: what ``state`` gave, or none."""
         self.solver, self._transport, self._schedule = solver, transport, schedule
         self._comm, self._timers = stokes.mesh.comm, timers
+        self._forces, clock = forces, schedule.clock
         solver.restore(rows)
         known = "single_velocity" in rows
         self.single = (
@@ -44,7 +50,32 @@ class Stepper:
         diameters = np.linalg.norm(stokes.normals, axis=2).max(axis=1)
         self._h = self._comm.allreduce(diameters.min(initial=np.inf), op=MPI.MIN)
         self._middle_x = np.median(stokes.nodes[:, :3, 0], axis=1)
+        if clock.step == 0 and forces is not None:
+            clock.planned = forces.explicit_step
+            if self.gauge.is_still:  # Capillarity needs a meniscus to start from.
+                fed = ~np.isnan(self.gauge.feed)
+                transport.shares[fed] = is_phase_2(self.gauge.feed[fed])
+        if clock.expected is None:
+            volume = self._comm.allreduce(stokes.area @ transport.shares)
+            clock.expected = volume / self.gauge.pore_volume
         self._look_at_front()
+
+    @property
+    def shares(self) -> np.ndarray:
+        """(m,) those of phase 2."""
+        return self._transport.shares
+
+    def outflows(self, flow: Flow) -> np.ndarray:
+        """What leaves by each opening, as the transport has it."""
+        with self._timers(self._transport.phase):
+            return self._transport.outflows(flow)
+
+    def forcing(self, mu: np.ndarray) -> Forcing | None:
+        """What the fluids add to the flow problem of this state."""
+        if self._forces is None:
+            return None
+        with self._timers("forces"):
+            return self._forces.of(self.shares, mu, self._schedule.clock.planned or 0.0)
 
     @property
     def concentration(self) -> np.ndarray:
@@ -53,21 +84,44 @@ class Stepper:
 
     def advance(self, flow: Flow, inflow: float) -> float:
         """Take a step of cfl h_min / max |v|, or less to end on time, and return its size."""
-        schedule, rate = self._schedule, inflow / self.gauge.pore_volume
+        schedule, clock, rate = (
+            self._schedule,
+            self._schedule.clock,
+            inflow / self.gauge.pore_volume,
+        )
         with self._timers(self._transport.phase):
             squares = (flow.velocity * flow.velocity).reshape(-1, 2) @ np.ones(2)
             speed = np.sqrt(self._comm.allreduce(squares.max(initial=0), op=MPI.MAX))
-            if speed == 0:
+            dt = schedule.time.cfl * self._h / speed if speed else np.inf
+            if self._forces is not None and clock.planned is not None:
+                dt = min(dt, clock.planned)
+                clock.planned = min(GROWTH * dt, self._forces.longest_step)
+            if dt == np.inf:
                 raise InputError(
                     "Nothing drives the flow. Give a boundary a velocity or a pressure, or set "
                     "fluids.force."
                 )
-            dt = schedule.limit(schedule.time.cfl * self._h / speed, rate)
-            self._transport.advance(flow, dt, self.gauge.feed, schedule.clock.step + 1)
+            dt, entered, gained = self._transport.advance(
+                flow,
+                schedule.limit(dt, rate),
+                self.gauge.feed,
+                clock.step + 1,
+                self._breaks_through,
+            )
+        clock.expected = (clock.expected or 0.0) + gained / self.gauge.pore_volume
+        clock.entered += entered / self.gauge.pore_volume
         schedule.tick(dt, rate)
         self._look_at_front()
         schedule.refuse_endless(rate)
         return dt
+
+    def close(self) -> None:
+        """Free the solvers."""
+        self.solver.close()
+        self._transport.close()
+
+    def _breaks_through(self, shares: np.ndarray) -> bool:
+        return self._schedule.clock.breakthrough_time is None and self.gauge.broken_through(shares)
 
     def state(self) -> Rows:
         """All that later steps depend on."""
@@ -81,7 +135,7 @@ class Stepper:
             self._schedule.clock,
             is_phase_2(self.concentration),
         )
-        if clock.breakthrough_time is None and self.gauge.broken_through(phase):
+        if self._breaks_through(self.shares):
             clock.breakthrough_time, clock.breakthrough_pore_volumes = clock.time, clock.injected
         if time.start_at_front is None:
             clock.start = 0

@@ -12,7 +12,7 @@ from hpc_mcgms.io.results import checkpoint
 from hpc_mcgms.io.results.checkpoint import Keys
 from hpc_mcgms.io.results.folder import prepare
 from hpc_mcgms.parallel import Timers
-from hpc_mcgms.physics.stokes.flow import Flow, FlowSolver, Rows
+from hpc_mcgms.physics.stokes.flow import Flow, FlowSolver, Rows, is_phase_2
 from hpc_mcgms.physics.stokes.gauge import Gauge
 from hpc_mcgms.physics.stokes.problem import Stokes
 from hpc_mcgms.workflows import resume
@@ -110,8 +110,24 @@ class Replay:
         self._stored = FineRun(folder / "fine_run" if is_output else folder, stokes, case)
         self.single = self._stored.read(None)[1]
         self.solver, self.gauge = _StoredFlow(self.single), Gauge(stokes, self.single)
+        self._stokes = stokes
         self._require((case.time.steps or 1) - 1)
         self._read(max(clock.main_step, case.run.first_step))
+
+    @property
+    def shares(self) -> np.ndarray:
+        """As with particles."""
+        return is_phase_2(self.concentration).astype(float)
+
+    def outflows(self, flow: Flow) -> np.ndarray:
+        """As with particles."""
+        return self._stokes.facet_fluxes(flow.velocity, *self._stokes.openings())
+
+    def forcing(self, mu: np.ndarray) -> None:
+        """A study has none."""
+
+    def close(self) -> None:
+        """It holds only arrays."""
 
     def advance(self, flow: Flow, inflow: float) -> float:
         """Read the next step, and return the time to it."""

@@ -1,0 +1,93 @@
+"""What the two fluids add to the flow problem: surface tension, wetting and their weight.
+
+Surface tension is the force σ κ ∇α, where α is linear like the pressure. So the pressure balances
+it exactly wherever the curvature κ is uniform, and a fluid at rest stays so.
+
+A step moves the interface by Δt v, which changes the force by -σ Δt ∫ (n·∂ₛv)(n·∂ₛw). That term
+goes into the matrix, as in Hysing (2006), and lifts the capillary limit on Δt.
+"""
+
+import numpy as np
+from mpi4py import MPI
+
+from hpc_mcgms.io.case.twophase import TwoPhaseCase
+from hpc_mcgms.mesh.elements import tabulate
+from hpc_mcgms.physics.stokes.curvature import Curvature
+from hpc_mcgms.physics.stokes.flow import Forcing
+from hpc_mcgms.physics.stokes.interface import Interface
+from hpc_mcgms.physics.stokes.problem import Stokes
+from hpc_mcgms.ragged import summed
+
+ROUNDS = 2
+"""Of finding the distance. The curvature needs better directions than the transport does."""
+
+LEVEL = 1e-9
+"""A cell whose means differ by less has no interface."""
+
+_SLOPES = tabulate("triangle", np.array([[0.5, 0.5], [0.0, 0.5], [0.5, 0.0]]), 2)[1]
+"""(3, 6, 2) the velocity functions' reference gradients at the facets' midpoints."""
+
+
+class Forces:
+    """Creation and ``of`` are collective.
+
+    Attributes:
+        explicit_step: The longest step that would be stable without the term in the matrix.
+        longest_step: The longest that is taken.
+    """
+
+    def __init__(self, stokes: Stokes, interface: Interface, case: TwoPhaseCase) -> None:
+        self._stokes, self._interface, self._fluids = stokes, interface, (fluids := case.fluids)
+        comm, mu = stokes.mesh.comm, np.mean(fluids.viscosity)
+        self.explicit_step = self.longest_step = np.inf
+        if sigma := fluids.surface_tension:
+            self._curvature = Curvature(stokes, interface.size, fluids.contact_angle)
+            self._etched = (
+                -2 * np.cos(np.radians(fluids.contact_angle)) / (case.mesh.depth or np.inf)
+            )
+            size = comm.allreduce(interface.size.min(initial=np.inf), op=MPI.MIN)
+            self.explicit_step = mu * size / sigma
+            self.longest_step = case.time.capillary_steps * self.explicit_step
+        if fluids.density is not None and (
+            buoyancy := np.ptp(fluids.density) * float(np.linalg.norm(fluids.gravity))
+        ):
+            # The longest wave of an interface is as wide as the pores, and settles soonest.
+            walls = np.linalg.norm(stokes.normals[stokes.mesh.facets(stokes.mesh.exterior)], axis=1)
+            width = 4 * np.divide(*comm.allreduce(np.array([stokes.area.sum(), walls.sum()])))
+            self.longest_step = min(self.longest_step, 4 * mu / (buoyancy * width))
+            self.explicit_step = min(self.explicit_step, self.longest_step)
+
+    def of(self, shares: np.ndarray, mu: np.ndarray, dt: float) -> Forcing:
+        """For the (m,) shares of phase 2 and viscosities, in a step of some length."""
+        stokes, fluids = self._stokes, self._fluids
+        force, band, matrices = np.zeros((len(shares), 2)), np.zeros(0, int), np.zeros((0, 12, 12))
+        if fluids.density is not None:
+            force += np.outer(np.interp(shares, [0, 1], fluids.density), fluids.gravity)
+        if sigma := fluids.surface_tension:
+            means = self._interface.means(shares)
+            a, b, c = (means.take(vertices) for vertices in stokes.mesh.cells.T)
+            band = np.flatnonzero(abs(a - b) + abs(b - c) > LEVEL)
+            values = means[stokes.mesh.cells[band], None]
+            slopes = -(values * stokes.normals[band]).sum(axis=1) / (2 * stokes.area[band, None])
+            distance = self._interface.distances(shares, means, ROUNDS)
+            kappa = self._curvature.of(distance, means, band) + self._etched
+            force[band] += sigma * kappa[:, None] * slopes
+            matrices = sigma * dt * self._stretching(band, slopes)
+            # A line of contact cannot move where nothing slips.
+            gives = np.minimum(np.ptp(values, axis=1) / 0.1, 1)[..., None]
+            matrices += gives * mu[band, None, None] * stokes.slipping[band]
+        loads = np.zeros((len(shares), 6, 2))
+        loads[:, 3:] = (force * stokes.area[:, None] / 3)[:, None]
+        return Forcing(loads.reshape(-1, 12), band, matrices)
+
+    def _stretching(self, band: np.ndarray, slopes: np.ndarray) -> np.ndarray:
+        """(b, 12, 12) ∫ |∇α| (n·∂ₛv)(n·∂ₛw) in some cells, given their (b, 2) ∇α."""
+        stokes, mesh = self._stokes, self._stokes.mesh
+        vertices, area = mesh.cells[band], stokes.area[band]
+        sums = [summed(vertices, (area * slope).repeat(3), mesh.point_count) for slope in slopes.T]
+        normals = mesh.shared.add(np.column_stack(sums))[vertices].sum(axis=1)
+        normals /= np.linalg.norm(normals, axis=1, keepdims=True) + np.finfo(float).tiny
+        along = -stokes.normals[band, 1:] @ (normals[:, ::-1] * [1, -1])[..., None]
+        rates = (_SLOPES @ (along / (2 * area[:, None, None]))[:, None]) * normals[:, None, None]
+        rates = rates.reshape(len(band), 3, 12)
+        return (np.linalg.norm(slopes, axis=1) * area / 3)[:, None, None] * (rates.mT @ rates)
