@@ -35,7 +35,7 @@ def test_a_slow_meniscus_in_a_slit(angle, tables):
 
 
 def test_a_drop_takes_its_angle_on_a_staircase():
-    assert exact["wall"](135, 17, radius=10, steps=100) == pytest.approx(135, abs=3)
+    assert exact["wall"](135, 17, steps=140) == pytest.approx(135, abs=3)
 
 
 def test_a_drop_takes_the_angle_of_its_own_wall_on_a_gmsh_mesh(tmp_path):
@@ -57,6 +57,38 @@ def test_a_slit_imbibes_at_the_known_speed():
 
 def test_a_ganglion_passes_a_throat_only_above_its_threshold():
     assert [exact["throat"](load, True, width=8, steps=250) for load in (0.9, 1.1)] == [False, True]
+
+
+def pushed(pressure, angle):
+    """An empty slit, 8 by 30, in which capillarity is worth cos θ / 4."""
+    return run(
+        channel(
+            mesh={"size": [30.0, 8.0], "cells": [30, 8]},
+            fluids={"viscosity": [1.0, 1.0], "surface_tension": 1.0, "contact_angle": angle},
+            boundary=PRESSURES | {"left": {"pressure": pressure, "concentration": 1.0}},
+            time={"stop_at_breakthrough": True},
+        )
+    ).summary
+
+
+def test_suction_adds_to_a_pressure_of_either_sign():
+    summaries = [pushed(pressure, 60) for pressure in (-0.03, 0.0, 1e-4, 0.03)]
+    speeds = np.array([1 / summary["breakthrough_time"] for summary in summaries])
+    assert speeds / speeds[1] == pytest.approx([0.76, 1, 1, 1.24], rel=0.03)
+    assert summaries[0]["saturation"] == pytest.approx(summaries[0]["pore_volumes"])
+
+
+def test_below_the_entry_pressure_the_front_rests_and_the_run_ends(caplog):
+    held = pushed(0.11, 120)
+    assert held["saturation"] < 0.1 and abs(held["capillary_number"]) < 1e-4
+    assert "holds the front" in caplog.text
+    assert pushed(0.14, 120)["saturation"] > 0.9
+
+
+def test_weight_drives_each_phase_like_a_body_force():
+    fluids = {"viscosity": [1.0, 2.0], "density": [1.0, 5.0], "gravity": [3.0, 0.0]}
+    summary = run(channel(fluids=fluids, initial={"value": 1.0})).summary
+    assert summary["relative_permeability"] == pytest.approx([0, 1])
 
 
 def test_a_liquid_rises_to_jurins_height():

@@ -60,6 +60,7 @@ def warn_of_throats(stokes: Stokes, single: Flow) -> None:
     if part > NARROW * whole:
         log.warning(
             "%.0f %% of the pressure drop is in throats under four cells wide, too few to trust "
-            "where a front goes or what it traps. Raise mesh.refine, or use a finer mesh.",
+            "where a front goes, what holds it or what it traps. Raise mesh.refine, or use a finer "
+            "mesh.",
             100 * part / whole,
         )

@@ -29,11 +29,17 @@ _ENDS = FACETS["triangle"]
 
 
 class Curvature:
-    """Creation and ``of`` are collective."""
+    """Creation and ``of`` are collective.
+
+    Attributes:
+        pinned: (n,) the vertices of a pressure inlet. A meniscus that retreats there is held by the
+            walls' ends, so along their last facets its angle goes over to a right one.
+    """
 
     def __init__(self, stokes: Stokes, size: np.ndarray, contact_angle: float) -> None:
         """Take the (n,) cells' size at the vertices, and the angle of walls that have none."""
         self._stokes, self._size, mesh = stokes, size, stokes.mesh
+        self.pinned = np.zeros(len(size), bool)
         walls = mesh.exterior & ~(stokes.inflow | stokes.open)
         (cell, facet), conditions = mesh.facets(walls), stokes.conditions
         own = [boundary.wetting(contact_angle) for boundary in conditions.boundaries.values()]
@@ -111,8 +117,7 @@ class Curvature:
         sines = np.maximum(np.sin(self._angles[cell[on], facet[on]]), 0.5)
         lengths[on] += np.vecdot(weights[on], self._proud[wall[on]]) / sines
         along = dry * np.vecdot(outwards, normal[:, ::-1] * [1, -1])
-        turns = (
-            self._angles[cell, facet] - np.pi / 2 - np.arctan2(np.vecdot(outwards, normal), along)
-        )
+        wanted = (self._angles[cell, facet] - np.pi / 2) * np.vecdot(weights, ~self.pinned[ends])
+        turns = wanted - np.arctan2(np.vecdot(outwards, normal), along)
         terms = np.nan_to_num(turns), lengths
         return np.column_stack([summed(ends, weights * term[:, None], n) for term in terms])

@@ -34,12 +34,14 @@ class Forces:
     Attributes:
         explicit_step: The longest step that would be stable without the term in the matrix.
         longest_step: The longest that is taken.
+        viscosity: The greater of the two.
     """
 
     def __init__(self, stokes: Stokes, interface: Interface, case: TwoPhaseCase) -> None:
         self._stokes, self._interface, self._fluids = stokes, interface, (fluids := case.fluids)
         comm, mu = stokes.mesh.comm, np.mean(fluids.viscosity)
         self.explicit_step = self.longest_step = np.inf
+        self.viscosity, self._fed = max(fluids.viscosity), 1
         if sigma := fluids.surface_tension:
             self._curvature = Curvature(stokes, interface.size, fluids.contact_angle)
             self._etched = (
@@ -57,6 +59,10 @@ class Forces:
             self.longest_step = min(self.longest_step, 4 * mu / (buoyancy * width))
             self.explicit_step = min(self.explicit_step, self.longest_step)
 
+    def feed(self, vertices: np.ndarray, phase: int) -> None:
+        """Keep a phase, 0 or 1, at an (n,) mask of vertices: it lies beyond a pressure inlet."""
+        self._curvature.pinned, self._fed = vertices, phase
+
     def of(self, shares: np.ndarray, mu: np.ndarray, dt: float) -> Forcing:
         """For the (m,) shares of phase 2 and viscosities, in a step of some length."""
         stokes, fluids = self._stokes, self._fluids
@@ -64,12 +70,15 @@ class Forces:
         if fluids.density is not None:
             force += np.outer(np.interp(shares, [0, 1], fluids.density), fluids.gravity)
         if sigma := fluids.surface_tension:
-            means = self._interface.means(shares)
+            means, pinned = self._interface.means(shares), self._curvature.pinned
+            means[pinned], side = self._fed, 2 * self._fed - 1
             a, b, c = (means.take(vertices) for vertices in stokes.mesh.cells.T)
             band = np.flatnonzero(abs(a - b) + abs(b - c) > LEVEL)
             values = means[stokes.mesh.cells[band], None]
             slopes = -(values * stokes.normals[band]).sum(axis=1) / (2 * stokes.area[band, None])
             distance = self._interface.distances(shares, means, ROUNDS)
+            least = 1e-6 * self._interface.size[pinned]
+            distance[pinned] = side * np.maximum(side * distance[pinned], least)
             kappa = self._curvature.of(distance, means, band) + self._etched
             force[band] += sigma * kappa[:, None] * slopes
             matrices = sigma * dt * self._stretching(band, slopes)

@@ -4,6 +4,7 @@ import numpy as np
 from mpi4py import MPI
 
 from hpc_mcgms.continua.ganglia import Ganglia
+from hpc_mcgms.io.case.twophase import Fluids
 from hpc_mcgms.mesh.elements import means
 from hpc_mcgms.mesh.mesh import SIDES, Mesh
 from hpc_mcgms.physics.stokes.flow import Flow
@@ -42,7 +43,6 @@ class Gauge:
 
     Attributes:
         permeability: k, or NaN where nothing drives the flow from an inlet to an outlet.
-        is_still: One fluid would not flow at all.
         inlet_width: The length of the inlet.
         pore_volume: The area of the pores.
         feed: (m,) the concentration that enters through a cell's facets, or NaN.
@@ -56,9 +56,11 @@ class Gauge:
         cell, facet = self._facets = stokes.openings()
         flux = stokes.facet_fluxes(single.velocity, cell, facet)
         owner, given = conditions.owners(mesh)[cell, facet], stokes.feed()
-        self.is_still = _is_still(stokes, single)
-        if self.is_still:  # Capillarity may draw in what is fed, and phase 2 rather than phase 1.
-            richest = comm.allreduce(np.nanmax(given, initial=-1), op=MPI.MAX)
+        is_still, richest = _is_still(stokes, single), np.nanmax(given, initial=-1)
+        richest = comm.allreduce(richest, op=MPI.MAX)
+        # Capillarity may draw in what is fed, even against the pressure; phase 2 before phase 1.
+        is_opposed = comm.allreduce(np.minimum(flux[given >= 0], 0).sum()) == 0 and richest >= 0
+        if is_still or (conditions.wetted and is_opposed):
             flux = np.where(given == richest, -1.0, 1.0) * (richest >= 0)
         net = comm.allreduce(summed(owner, flux, len(conditions.boundaries)))
         small = 1e-9 * comm.allreduce(abs(flux).sum())
@@ -82,12 +84,21 @@ class Gauge:
         normal = -comm.allreduce(self._drop / length @ stokes.normals[cell, facet])
         self._direction = _axis(normal, step, np.ptp(mesh.bounds, axis=0).max())
         self._length = step @ self._direction
+        self._step = step
         self._head = comm.allreduce(stokes.force.sum(axis=0)) @ step / self.pore_volume
         self._box = _sample_area(mesh, stokes.inflow | stokes.open, self._direction)
         velocity = comm.allreduce(stokes.area @ mean_velocity(single)) / self._box
         self.permeability = self._mobility(velocity @ self._direction, self._pressure_drop(single))
-        if self.is_still:
-            self.permeability = np.nan
+        self._inflow = -comm.allreduce(
+            stokes.facet_fluxes(single.velocity, cell, facet) @ self._inlet
+        )
+        self._is_given = comm.allreduce(bool(stokes.inflow.any()), op=MPI.LOR)
+        if is_still:
+            self.permeability, self._inflow = np.nan, 0.0
+
+    def free_inflow(self, viscosity: float) -> float:
+        """That of one fluid, without capillarity or weight."""
+        return self._inflow / (1 if self._is_given else viscosity)
 
     def read(
         self,
@@ -95,7 +106,7 @@ class Gauge:
         flux: np.ndarray,
         flow: Flow,
         mean: np.ndarray,
-        viscosity: list[float],
+        fluids: Fluids,
     ) -> list[float]:
         """``COLUMNS``. Collective.
 
@@ -104,7 +115,7 @@ class Gauge:
             flux: What leaves by each of the problem's ``openings``.
             flow: The flow.
             mean: Its ``mean_velocity``.
-            viscosity: Of both phases.
+            fluids: Both phases.
         """
         along, phases = (
             self._stokes.area * (mean @ self._direction) / self._box,
@@ -116,9 +127,10 @@ class Gauge:
             np.array([*sums, *(along @ own for own in phases)])
         )
         drop = self._pressure_drop(flow)
+        weights = np.multiply(fluids.density or [0, 0], self._step @ fluids.gravity)
         relative = [
-            mu * self._mobility(velocity, drop) / self.permeability
-            for mu, velocity in zip(viscosity, (first, second), strict=True)
+            mu * self._mobility(velocity, drop + weight) / self.permeability
+            for mu, weight, velocity in zip(fluids.viscosity, weights, (first, second), strict=True)
         ]
         return [*sums, drop, *relative]
 

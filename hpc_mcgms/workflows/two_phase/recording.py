@@ -65,9 +65,7 @@ class Recorder:
         flux, shares = flood.stepper.outflows(flood.flow), flood.stepper.shares
         with flood.timers("measurement"):
             velocity = gauge.mean_velocity(flood.flow)
-            row += flood.stepper.gauge.read(
-                shares, flux, flood.flow, velocity, flood.case.fluids.viscosity
-            )
+            row += flood.stepper.gauge.read(shares, flux, flood.flow, velocity, flood.case.fluids)
             row += [flood.comm.allreduce(window.stokes.area @ ganglia.isolated), ganglia.count]
             row += flood.stepper.solver.readings.values()
             row += [clock.volume_defect(row[3]), *self._pressures.of(shares, flood.flow)]

@@ -75,6 +75,11 @@ def _core_flood(flood: Flood, row: Mapping[str, float]) -> dict[str, Any]:
             'Particles do not conserve it; outside a study, set transport.method = "conservative".',
             *("gained" if defect > 0 else "lost", abs(defect)),
         )
+    if flood.schedule.is_held():
+        log.warning(
+            "Capillarity or weight holds the front, so the run has ended there. Raise the inlet's "
+            "pressure to go further, or set time.steps or time.end to wait."
+        )
     sizes = island_sizes(flood.stokes, flood.phase != gauge.invader)
     stress = fluids.viscosity[gauge.invader] * row["inflow"] / gauge.inlet_width
     return {

@@ -10,8 +10,8 @@ from hpc_mcgms.io.case.twophase import TimeSection
 PATIENCE = 20
 """The pore volumes after which a front that has not arrived is given up."""
 
-IDLE_STEPS, IDLE = 500, 1e-7
-"""Forces hold a front if less than these pore volumes enter in each of so many steps."""
+IDLE_STEPS, MEMORY = 200, 50
+"""Forces hold a front if too little has entered for so many steps, in a mean over so many."""
 
 REACHED = 1 - 1e-12
 """A last step that was cut to end on a limit may miss it by round-off."""
@@ -33,7 +33,8 @@ class Clock:
         expected: The saturation that the flows through the openings account for.
         entered: The pore volumes that have come in through any of them since that was first set.
         planned: With forces, the longest that the next step may be.
-        idle: For how many steps next to nothing has entered.
+        surplus: By how much the recent inflow has passed the least that counts as progress.
+        idle: For how many steps it has not.
     """
 
     step: int = 0
@@ -47,6 +48,7 @@ class Clock:
     expected: float | None = None
     entered: float = 0.0
     planned: float | None = None
+    surplus: float = 0.0
     idle: int = 0
 
     @property
@@ -76,7 +78,12 @@ class Schedule:
             or clock.time >= (time.end or np.inf) * REACHED
             or clock.injected >= (time.pore_volumes or np.inf) * REACHED
             or (time.stop_at_breakthrough and clock.breakthrough_time is not None)
+            or self.is_held()
         )
+
+    def is_held(self) -> bool:
+        """Whether forces hold the front, in a run that would otherwise never end."""
+        return self.clock.idle > IDLE_STEPS and not (self.time.steps or self.time.end)
 
     def steps_left(self) -> int | None:
         """How many states are still to be solved, if that is known."""
@@ -97,7 +104,11 @@ class Schedule:
         self.clock.step += 1
         self.clock.time += dt
         self.clock.injected += rate * dt
-        self.clock.idle = 0 if rate * dt > IDLE else self.clock.idle + 1
+
+    def note_progress(self, surplus: float) -> None:
+        """With forces, take what entered in a step beyond the least that counts."""
+        self.clock.surplus += surplus - self.clock.surplus / MEMORY
+        self.clock.idle = 0 if self.clock.surplus > 0 else self.clock.idle + 1
 
     def refuse_endless(self, rate: float) -> None:
         """Raise an error if the run waits for a front that will not come."""

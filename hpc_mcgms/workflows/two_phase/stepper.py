@@ -7,13 +7,20 @@ from hpc_mcgms.errors import InputError
 from hpc_mcgms.parallel import Timers
 from hpc_mcgms.physics.stokes.flow import Flow, FlowSolver, Forcing, Rows, is_phase_2
 from hpc_mcgms.physics.stokes.forces import Forces
-from hpc_mcgms.physics.stokes.gauge import Gauge
+from hpc_mcgms.physics.stokes.gauge import Gauge, mean_velocity
 from hpc_mcgms.physics.stokes.problem import Stokes
 from hpc_mcgms.transport import Transport
 from hpc_mcgms.workflows.two_phase.schedule import Schedule
 
 GROWTH = 1.2
 """With forces, a step's matrix needs its length beforehand, which grows by at most this factor."""
+
+REVERSED = -0.3
+"""Two steps' flows with a lower correlation mean that a meniscus overshoots. The step is halved."""
+
+CREEP, REST = 1e-3, 1e-7
+"""A front stands if less enters than this share of what one fluid would carry, or where that is
+nothing, than these pore volumes in a step."""
 
 ON_LINE = 1e-6
 """A vertex within this share of the least cell's size of a line is on it."""
@@ -39,7 +46,7 @@ class Stepper:
     ) -> None:
         """Start from ``rows``: what ``state`` gave, or none."""
         self.solver, self._transport, self._schedule = solver, transport, schedule
-        self._comm, self._timers = stokes.mesh.comm, timers
+        self._stokes, self._comm, self._timers = stokes, stokes.mesh.comm, timers
         self._forces, clock = forces, schedule.clock
         solver.restore(rows)
         known = "single_velocity" in rows
@@ -50,15 +57,26 @@ class Stepper:
         diameters = np.linalg.norm(stokes.normals, axis=2).max(axis=1)
         self._h = self._comm.allreduce(diameters.min(initial=np.inf), op=MPI.MIN)
         self._middle_x = np.median(stokes.nodes[:, :3, 0], axis=1)
+        self._last = rows.get("last_velocity", np.zeros((len(stokes.area), 2)))
         if clock.step == 0 and forces is not None:
             clock.planned = forces.explicit_step
-            if self.gauge.is_still:  # Capillarity needs a meniscus to start from.
-                fed = ~np.isnan(self.gauge.feed)
-                transport.shares[fed] = is_phase_2(self.gauge.feed[fed])
+        if forces is not None and stokes.conditions.wetted:
+            self._wet_inlets(forces)
         if clock.expected is None:
             volume = self._comm.allreduce(stokes.area @ transport.shares)
             clock.expected = volume / self.gauge.pore_volume
         self._look_at_front()
+
+    def _wet_inlets(self, forces: Forces) -> None:
+        """Start a meniscus one cell inside the pressure inlets, and let it retreat no further."""
+        stokes, mesh, invader = self._stokes, self._stokes.mesh, self.gauge.invader
+        vertices = mesh.vertices_on(stokes.open * (abs(self.gauge.feed - invader) <= 0.5))
+        forces.feed(vertices, invader)
+        if (clock := self._schedule.clock).step == 0:
+            cells = vertices[mesh.cells].any(axis=1)
+            gained = stokes.area[cells] @ abs(self.shares[cells] - invader)
+            self.shares[cells] = invader
+            clock.injected = self._comm.allreduce(gained) / self.gauge.pore_volume
 
     @property
     def shares(self) -> np.ndarray:
@@ -94,8 +112,10 @@ class Stepper:
             speed = np.sqrt(self._comm.allreduce(squares.max(initial=0), op=MPI.MAX))
             dt = schedule.time.cfl * self._h / speed if speed else np.inf
             if self._forces is not None and clock.planned is not None:
+                shortest, longest = self._forces.explicit_step, self._forces.longest_step
                 dt = min(dt, clock.planned)
-                clock.planned = min(GROWTH * dt, self._forces.longest_step)
+                following = max(dt / 2, min(dt, shortest)) if self._reverses(flow) else GROWTH * dt
+                clock.planned = min(following, longest)
             if dt == np.inf:
                 raise InputError(
                     "Nothing drives the flow. Give a boundary a velocity or a pressure, or set "
@@ -111,6 +131,9 @@ class Stepper:
         clock.expected = (clock.expected or 0.0) + gained / self.gauge.pore_volume
         clock.entered += entered / self.gauge.pore_volume
         schedule.tick(dt, rate)
+        if self._forces is not None:
+            free = self.gauge.free_inflow(self._forces.viscosity) / self.gauge.pore_volume
+            schedule.note_progress(rate * dt - (CREEP * free * dt if free > 0 else REST))
         self._look_at_front()
         schedule.refuse_endless(rate)
         return dt
@@ -120,13 +143,20 @@ class Stepper:
         self.solver.close()
         self._transport.close()
 
+    def _reverses(self, flow: Flow) -> bool:
+        last, self._last = self._last, (now := mean_velocity(flow))
+        pairs = np.array([np.vecdot(a, b) for a, b in ((last, now), (last, last), (now, now))])
+        product, *squares = self._comm.allreduce(pairs @ self._stokes.area)
+        return product < REVERSED * np.sqrt(squares).prod()
+
     def _breaks_through(self, shares: np.ndarray) -> bool:
         return self._schedule.clock.breakthrough_time is None and self.gauge.broken_through(shares)
 
     def state(self) -> Rows:
         """All that later steps depend on."""
         single = {"single_velocity": self.single.velocity, "single_pressure": self.single.pressure}
-        return self._transport.state() | self.solver.state() | single
+        last = {} if self._forces is None else {"last_velocity": self._last}
+        return self._transport.state() | self.solver.state() | single | last
 
     def _look_at_front(self) -> None:
         """Note breakthrough, and the start of the main stage by the paper's (43)."""

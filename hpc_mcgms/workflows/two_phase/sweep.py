@@ -24,12 +24,12 @@ def _with(case: TwoPhaseCase, table: str, **keys: Any) -> TwoPhaseCase:
 def sweep(
     case: Any, numbers: Sequence[float], comm: MPI.Comm, folder: Path, **reuse: bool
 ) -> list[list[float]]:
-    """Set the surface tension for each number; write and return the ``COLUMNS``. Collective."""
+    """Set σ for each number, ascending; write and return the ``COLUMNS``. Collective."""
     if not (isinstance(case, TwoPhaseCase) and case.fluids.surface_tension):
         raise InputError("A sweep needs a two-phase case. Give it any fluids.surface_tension.")
     if not any(boundary.velocity not in (None, [0, 0]) for boundary in case.boundary.values()):
         raise InputError("A sweep needs a fixed rate. Give the inlet a velocity, not a pressure.")
-    own = run(_with(case, "time", steps=1), comm).summary["capillary_number"]
+    own = run(_with(case, "time", steps=1, start_at_front=None), comm).summary["capillary_number"]
     summaries = []
     for number in numbers:
         log.info("Capillary number %g.", number)
@@ -56,7 +56,7 @@ def sweep(
         axes = bottom.subplots()
         axes.semilogx(rows[:, 0], rows[:, 2], "o-", label="residual saturation at the end")
         axes.semilogx(rows[:, 0], rows[:, 1], "s--", label="pore volumes at breakthrough")
-        axes.set(xlabel="capillary number", ylim=(0, None))
+        axes.set(xlabel="capillary number", xlim=(numbers[0] / 1.5, numbers[-1] * 1.5), ylim=(0, 1))
         axes.legend(frameon=False)
 
     if case.output.fields:
