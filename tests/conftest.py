@@ -36,7 +36,8 @@ def spawn():
 
     def start(*arguments, ranks=1, env=None, **options):
         launcher = [MPIRUN, "-n", str(ranks)] if ranks > 1 else []
-        crowded = {"MPIR_CVAR_ENABLE_HEAVY_YIELD": "1"} if ranks > os.cpu_count() else {}
+        busy = ranks * int(os.environ.get("PYTEST_XDIST_WORKER_COUNT", 1))
+        crowded = {"MPIR_CVAR_ENABLE_HEAVY_YIELD": "1"} if busy > os.cpu_count() else {}
         return subprocess.Popen(
             [*launcher, sys.executable, *map(str, arguments)],
             **PIPES,
