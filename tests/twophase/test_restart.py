@@ -116,6 +116,15 @@ def test_the_stored_samples_of_version_1_still_open(tmp_path):
     assert run(case(*again)).summary["time"] == pytest.approx(run(case()).summary["time"])
 
 
+def test_the_stored_sample_with_surface_tension_still_opens(tmp_path):
+    sample = SAMPLES.with_name("two-phase-capillary-1")
+    case = load_case(sample / "case.toml", MPI.COMM_SELF, ["time.steps=7"])
+    shutil.copy(sample / "checkpoint.h5", tmp_path)
+    resumed, unbroken = run(case, tmp_path, resume=True).solution, run(case).solution
+    assert resumed.concentration == pytest.approx(unbroken.concentration, abs=1e-9)
+    assert resumed.history["time"] == pytest.approx(unbroken.history["time"])
+
+
 def test_blocks_move_between_ranks_without_changing_a_prediction(tmp_path, mpi_script):
     """The front stays in the first rank's half, whose blocks are therefore rebuilt most."""
     case = flood_file(
