@@ -22,7 +22,7 @@ BOX = {"cells": [3, 2]}
         CLEAN.encode("utf-8-sig"),
         CLEAN.encode("utf-16"),
         CLEAN.encode("utf-16-be"),
-        gzip.compress(CLEAN.encode()),
+        gzip.compress(CLEAN.encode(), mtime=0),
         CLEAN.replace("\n", "\r\n"),
         CLEAN.replace("\n", "\r"),
         CLEAN.replace("\n", ",\n,,,\n\n"),
@@ -72,7 +72,7 @@ def test_columns_by_number_and_name_beside_text(save, grid):
         ("only words\n", {}, "not rows of numbers"),
         ("", {}, "empty"),
         (b"PK\3\4\0\0\xff\xfe1234567890", {}, "not a text file"),
-        (gzip.compress(CLEAN.encode())[:-6], {}, "damaged gzip"),
+        (gzip.compress(CLEAN.encode(), mtime=0)[:-6], {}, "damaged gzip"),
     ],
 )
 def test_ambiguous_or_wrong_tables_are_refused(save, grid, content, keys, message):
