@@ -30,7 +30,7 @@ class Balance:
     def __init__(self, stokes: Stokes, neighbours: Neighbours) -> None:
         mesh, across, m = stokes.mesh, neighbours.across, stokes.mesh.cell_count
         self._normals = stokes.normals.copy()
-        self._normals[mesh.facets(mesh.exterior & ~(stokes.inflow | stokes.open))] = 0
+        self._normals[mesh.facets(stokes.walls)] = 0
         # The last unknown is the outside, where the potential is zero.
         self._beyond, centres = np.where(across < 0, len(neighbours.ids), across), mesh.centroids
         heights = 2 * stokes.area[:, None] / np.linalg.norm(stokes.normals, axis=2) / 3

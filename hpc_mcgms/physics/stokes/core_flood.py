@@ -52,7 +52,7 @@ def warn_of_throats(stokes: Stokes, single: Flow) -> None:
         vertices[cells[vertices[cells].any(axis=1)]] = True
         return mesh.shared.max(vertices)
 
-    middle = ~grown(mesh.vertices_on(mesh.exterior & ~(stokes.inflow | stokes.open)))
+    middle = ~grown(mesh.vertices_on(stokes.walls))
     narrow = ~grown(middle)[cells].any(axis=1)
     v = single.velocity.reshape(-1, 12, 1)
     dissipation = abs((v * (stokes.viscous @ v)).sum(axis=(1, 2)))

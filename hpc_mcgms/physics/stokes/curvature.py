@@ -40,8 +40,7 @@ class Curvature:
         """Take the (n,) cells' size at the vertices, and the angle of walls that have none."""
         self._stokes, self._size, mesh = stokes, size, stokes.mesh
         self.pinned = np.zeros(len(size), bool)
-        walls = mesh.exterior & ~(stokes.inflow | stokes.open)
-        (cell, facet), conditions = mesh.facets(walls), stokes.conditions
+        (cell, facet), conditions = mesh.facets(stokes.walls), stokes.conditions
         own = [boundary.wetting(contact_angle) for boundary in conditions.boundaries.values()]
         self._angles = np.full(mesh.cells.shape, np.pi / 2)
         self._angles[mesh.facets(mesh.exterior)] = np.nan

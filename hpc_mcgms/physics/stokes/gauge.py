@@ -54,7 +54,7 @@ class Gauge:
         self._stokes, mesh, conditions = stokes, stokes.mesh, stokes.conditions
         comm = self._comm = mesh.comm
         cell, facet = self._facets = stokes.openings()
-        flux = stokes.facet_fluxes(single.velocity, cell, facet)
+        flux = carried = stokes.facet_fluxes(single.velocity, cell, facet)
         owner, given = conditions.owners(mesh)[cell, facet], stokes.feed()
         is_still, richest = _is_still(stokes, single), np.nanmax(given, initial=-1)
         richest = comm.allreduce(richest, op=MPI.MAX)
@@ -89,9 +89,7 @@ class Gauge:
         self._box = _sample_area(mesh, stokes.inflow | stokes.open, self._direction)
         velocity = comm.allreduce(stokes.area @ mean_velocity(single)) / self._box
         self.permeability = self._mobility(velocity @ self._direction, self._pressure_drop(single))
-        self._inflow = -comm.allreduce(
-            stokes.facet_fluxes(single.velocity, cell, facet) @ self._inlet
-        )
+        self._inflow = -comm.allreduce(carried @ self._inlet)
         self._is_given = comm.allreduce(bool(stokes.inflow.any()), op=MPI.LOR)
         if is_still:
             self.permeability, self._inflow = np.nan, 0.0

@@ -167,6 +167,11 @@ class Stokes:
         sides = 3 * len(mesh.cells) + len(mesh.facets(mesh.exterior)[0])
         return mesh.comm.allreduce(3 * int(mesh.shared.owned.sum()) + sides)
 
+    @property
+    def walls(self) -> np.ndarray:
+        """The (m,) bits of the boundary facets that no fluid passes."""
+        return self.mesh.exterior & ~(self.inflow | self.open)
+
     def openings(self) -> tuple[np.ndarray, np.ndarray]:
         """The cell and the facet of each that fluid may pass."""
         return self.mesh.facets(self.inflow | self.open)

@@ -41,7 +41,7 @@ def prepare_flow(
     conditions.depth, conditions.wetted = case.mesh.depth, case.fluids.surface_tension > 0
     predict = case.run.mode == "predict"
     if mesh is None:
-        mesh = load_mesh(case.mesh.model_copy(update={"depth": None}), comm)
+        mesh = load_mesh(case.mesh, comm)
         if not parallel_cuts and pixels.has_staircase(mesh):
             mesh, conditions.penalty = pixels.choose_diagonals(mesh), pixels.PENALTY
         if mesh.cell_type == "quadrilateral":

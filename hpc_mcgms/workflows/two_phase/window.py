@@ -70,7 +70,7 @@ class Window:
             self.neighbours = Neighbours(self.stokes.mesh)
         self.ends = self.neighbours.across < 0
         mesh = self.stokes.mesh
-        self.ends[mesh.facets(mesh.exterior & ~(self.stokes.inflow | self.stokes.open))] = False
+        self.ends[mesh.facets(self.stokes.walls)] = False
 
     def take(self, values: np.ndarray) -> np.ndarray:
         """The target's part of an array on the whole domain. Collective."""
