@@ -125,6 +125,13 @@ def test_the_stored_sample_with_surface_tension_still_opens(tmp_path):
     assert resumed.history["time"] == pytest.approx(unbroken.history["time"])
 
 
+def test_a_wetted_inlet_still_counts_as_injected_after_a_resume_from_the_start(tmp_path):
+    path = SAMPLES.with_name("two-phase-capillary-1") / "case.toml"
+    run(load_case(path, MPI.COMM_SELF, ["time.steps=1"]), tmp_path)
+    summary = run(path, tmp_path, resume=True).summary
+    assert summary["pore_volumes"] == pytest.approx(summary["saturation"])
+
+
 def test_blocks_move_between_ranks_without_changing_a_prediction(tmp_path, mpi_script):
     """The front stays in the first rank's half, whose blocks are therefore rebuilt most."""
     case = flood_file(

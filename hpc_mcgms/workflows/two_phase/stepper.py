@@ -76,7 +76,7 @@ class Stepper:
             cells = vertices[mesh.cells].any(axis=1)
             gained = stokes.area[cells] @ abs(self.shares[cells] - invader)
             self.shares[cells] = invader
-            clock.injected = self._comm.allreduce(gained) / self.gauge.pore_volume
+            clock.injected += self._comm.allreduce(gained) / self.gauge.pore_volume
 
     @property
     def shares(self) -> np.ndarray:
