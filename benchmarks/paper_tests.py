@@ -1,13 +1,15 @@
 """Tests A to E in full beside the paper's figures, and predictions beside their fine runs.
 
-mpirun -n 2 python benchmarks/paper_tests.py FOLDER [PART ...]     parts: tests predictions stable
+mpirun -n 2 python benchmarks/paper_tests.py FOLDER [PART ...]
 
-All parts take about 45 minutes of one core, and 1 GB in FOLDER. Runs that have ended there are not
-repeated. The tables are printed as Markdown, and written to FOLDER/paper_tests.json.
+The parts are tests, findings, predictions and stable. All take about an hour of one core, and 1 GB
+in FOLDER. Runs that have ended there are not repeated. The tables are printed as Markdown, and
+written to FOLDER/paper_tests.json.
 """
 
 import argparse
 import json
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -16,9 +18,14 @@ from mpi4py import MPI
 
 import hpc_mcgms
 from hpc_mcgms.examples import write_example
+from hpc_mcgms.workflows.two_phase.study import percent
 
 COMM = MPI.COMM_WORLD
 BASES = dict(zip("abcde", ["global"] * 3 + ["local"] * 2, strict=True))
+SEEDS = dict(zip("abcde", range(1, 6), strict=True))
+
+SAMPLED = range(50, 451, 50)
+"""The steps at which variants of the model are compared."""
 
 # Al Kobaisi, Ammosov, Efendiev and Leung: percent for phase 1 and phase 2, row by row.
 PAPER = {
@@ -67,15 +74,27 @@ def run(folder: Path, test: str, name: str, *settings: str) -> dict[str, Any]:
     return json.loads((out / "summary.json").read_text()) | curve
 
 
-def fine(folder: Path, test: str) -> dict[str, Any]:
-    """A test's stored fine run."""
-    return run(folder, test, test, "run.mode=fine", "output.fine_run=true")
+def fine(folder: Path, seed: int) -> dict[str, Any]:
+    """The stored fine run of a seed, which all tests share."""
+    settings = "run.mode=fine", "output.fine_run=true", f"run.seed={seed}"
+    return run(folder, "b", f"seed-{seed}", *settings)
 
 
-def study(folder: Path, test: str, name: str, *settings: str) -> dict[str, Any]:
-    """A study of a test's stored fine run."""
-    fine(folder, test)
-    return run(folder, test, f"{test}-{name}", f"run.fine_run='{folder / test}'", *settings)
+def study(folder: Path, test: str, seed: int, *settings: str, name: str = "") -> dict[str, Any]:
+    """A test on a seed's fine run, with the paper's basis and its velocity ``errors`` by step."""
+    fine(folder, seed)
+    name = f"{test}-{seed}{name}"
+    stored = f"run.fine_run='{folder / f'seed-{seed}'}'", f"basis.kind={BASES[test]}"
+    summary = run(folder, test, name, *stored, "output.fields=false", *settings)
+    steps = np.genfromtxt(folder / name / "study.csv", delimiter=",", skip_header=1, ndmin=2)
+    return summary | {"by_step": steps[:, -3:]}
+
+
+def at_step(folder: Path, test: str, seed: int, step: int, *settings: str) -> dict[str, Any]:
+    """A study of one step."""
+    name = "".join(c for c in "-".join(["", str(step), *settings]) if c.isalnum() or c in "-=")
+    only = f"run.first_step={step}", f"time.steps={step + 1}"
+    return study(folder, test, seed, *only, *settings, name=name)
 
 
 def listed(percent: Any) -> str:
@@ -85,44 +104,79 @@ def listed(percent: Any) -> str:
     )
 
 
+def spread(values: Any) -> str:
+    """The median of some errors, and their range."""
+    low, median, high = np.nanpercentile(np.array(values, float), [0, 50, 100])
+    return f"{median:.1f} ({low:.1f}–{high:.1f})"
+
+
 def tests(folder: Path) -> dict[str, Table]:
-    """The paper's three tables, its comparison of gradient terms, and the pressures."""
-    runs = {
-        test: [study(folder, test, kind, f"basis.kind={kind}") for kind in (papers, "enriched")]
-        for test, papers in BASES.items()
-    }
-    header = ["Test", "Steps before", "Ganglia", "Coarse unknowns", "Mass defect", "Least C"]
+    """The paper's three tables, and the velocity errors over steps and over seeds."""
+    # Tests B and C differ only in their seeds, and so do D and E.
+    alike = dict(zip("abcde", "abbdd", strict=True))
+    seeds = {t: [study(folder, t, seed) for seed in SEEDS.values()] for t in "bad"}
+    runs = {test: seeds[alike[test]][seed - 1] for test, seed in SEEDS.items()}
+    header = ["Test", "Steps before", "Ganglia", "Unknowns", "Enriched: unknowns", "and errors"]
     tables = {"runs": [header]}
-    for test, both in runs.items():
-        counts = [str(both[1][key]) for key in ("presimulation_steps", "ganglia")]
-        defect = max(s["transport"]["mass_defect"] for s in both)
-        least = min(s["transport"]["least_concentration"] for s in both)
-        unknowns = f"{both[0]['coarse_dofs']} {BASES[test]}, {both[1]['coarse_dofs']} default"
-        tables["runs"].append([test.upper(), *counts, unknowns, f"{defect:.0e}", f"{least:.0e}"])
+    for test, s in runs.items():
+        enriched = at_step(folder, test, SEEDS[test], SAMPLED[-1], "basis.kind=enriched")
+        counts = s["presimulation_steps"], s["ganglia"], s["coarse_dofs"], enriched["coarse_dofs"]
+        tables["runs"].append(
+            [test.upper(), *map(str, counts), listed(enriched["errors"]["velocity"])]
+        )
     for name, paper in PAPER.items():
-        tables[name] = [["Test", "Error", "The paper", "Ours, its basis", "Ours, default"]]
-        for test, both in runs.items():
-            for quoted, *rows in zip(
-                paper[test], *(s["error_tables"][name] for s in both), strict=True
-            ):
-                label = f"{SHORT[rows[0]['of']]} – {SHORT[rows[0]['against']]}"
-                ours = [listed(row["percent"]) for row in rows]
-                tables[name].append([test.upper(), label, listed(quoted), *ours])
-    tables["bases"] = [
+        tables[name] = [["Test", "Error", "The paper", "Ours"]]
+        for test, s in runs.items():
+            for quoted, row in zip(paper[test], s["error_tables"][name], strict=True):
+                label = f"{SHORT[row['of']]} – {SHORT[row['against']]}"
+                tables[name].append([test.upper(), label, listed(quoted), listed(row["percent"])])
+    tables["steps"] = [["Test", "Phase 1", "Phase 2", "The worst ganglion"]]
+    tables["steps"] += [[t.upper(), *map(spread, s["by_step"].T)] for t, s in runs.items()]
+    tables["seeds"] = [["Tests", "Of each run", "Phase 1", "Phase 2"]]
+    for test, label in (("a", "A"), ("b", "B, C"), ("d", "D, E")):
+        medians = [np.median(s["by_step"][:, :2], axis=0) for s in seeds[test]]
+        for what, errors in (
+            ("median", medians),
+            ("last step", [s["by_step"][-1, :2] for s in seeds[test]]),
+        ):
+            tables["seeds"].append([label, what, *map(spread, np.transpose(errors))])
+    return tables
+
+
+def findings(folder: Path) -> dict[str, Table]:
+    """Test C's errors with and without ganglia or gradient terms, in states that have ganglia."""
+    variants = {"with both": (), "no gradient terms": ("basis.gradient=false",)}
+    variants["no ganglia"] = ("ganglia.min_length=10",)
+    errors: dict[str, list[list[float]]] = {name: [] for name in variants}
+    for seed, step in product(SEEDS.values(), SAMPLED):
+        first = at_step(folder, "c", seed, step)
+        reference = np.array(first["velocity"]["reference"], float)
+        for name, settings in variants.items() if first["ganglia"] else ():
+            V = at_step(folder, "c", seed, step, *settings)["velocity"]["multiscale"]
+            # Without continua of their own, ganglia move with phase 1.
+            V = np.array(V + V[:1] * (len(reference) - len(V)), float)
+            ganglia = percent(V[2:].reshape(1, -1), reference[2:].reshape(1, -1))
+            errors[name].append([*percent(V[:2], reference[:2]), *ganglia])
+    both = np.array(errors["with both"])
+    table = [["Model", "Phase 1", "Phase 2", "Ganglia", f"Worse in, of {len(both)} states"]]
+    for name, found in errors.items():
+        worse = " / ".join(map(str, (found > both).sum(axis=0))) * (name != "with both")
+        table.append([name, *map(spread, np.transpose(found)), worse])
+    bases = [
         ["Basis", "Gradient terms", "Pressure", "Unknowns", "Velocity error", "Pressure error"]
     ]
-    variants = [(k, g, "single") for k in ("local", "oversampled", "global") for g in (True, False)]
-    variants += [
-        (k, True, p)
-        for k, p in (("global", "continua"), ("enriched", "single"), ("enriched", "continua"))
+    kinds = [
+        (k, g, "single") for k in ("local", "oversampled", "global") for g in ("true", "false")
     ]
-    for kind, gradient, pressure in variants:
-        settings = f"basis={{kind='{kind}',gradient={str(gradient).lower()},pressure='{pressure}'}}"
-        s = study(folder, "c", f"{kind}-{gradient}-{pressure}", settings, "run.first_step=450")
-        errors = [listed(s["errors"][key]) for key in ("velocity", "pressure")]
-        row = [kind, "yes" if gradient else "no", pressure, str(s["coarse_dofs"]), *errors]
-        tables["bases"].append(row)
-    return tables
+    kinds += [("global", "true", "continua"), ("enriched", "true", "continua")]
+    for kind, gradient, pressure in kinds:
+        keys = f"basis.kind={kind}", f"basis.gradient={gradient}", f"basis.pressure={pressure}"
+        s = at_step(folder, "c", SEEDS["c"], SAMPLED[-1], *keys)
+        figures = [listed(s["errors"][key]) for key in ("velocity", "pressure")]
+        bases.append(
+            [kind, "yes" if gradient == "true" else "no", pressure, str(s["coarse_dofs"]), *figures]
+        )
+    return {"findings": table, "bases": bases}
 
 
 def outside(curve: dict[str, Any], others: list[dict[str, Any]]) -> float:
@@ -136,7 +190,7 @@ def outside(curve: dict[str, Any], others: list[dict[str, Any]]) -> float:
 
 def predictions(folder: Path) -> dict[str, Table]:
     """Predictions with three more seeds, beside the five fine runs."""
-    references = [fine(folder, test) for test in BASES]
+    references = [fine(folder, seed) for seed in SEEDS.values()]
     times = [s["breakthrough_time"] for s in references]
     table = [["Run", "Breakthrough time", "Saturation outside the fine range, at most"]]
     table.append(["fine, seeds 1 to 5", ", ".join(f"{t:.4f}" if t else "later" for t in times), ""])
@@ -161,7 +215,7 @@ def stable(folder: Path) -> dict[str, Table]:
 
 def main() -> None:
     """Run the parts, and print their tables."""
-    parts = {part.__name__: part for part in (tests, predictions, stable)}
+    parts = {part.__name__: part for part in (tests, findings, predictions, stable)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
     parser.add_argument("parts", nargs="*", metavar="PART", default=list(parts))

@@ -1,6 +1,7 @@
 // The private extension hpc_mcgms._core. NumPy arrays are all that crosses.
 #include <nanobind/nanobind.h>
 
+void bind_amounts(nanobind::module_&);
 void bind_frontal(nanobind::module_&);
 void bind_interface(nanobind::module_&);
 void bind_multilevel(nanobind::module_&);
@@ -11,6 +12,7 @@ void bind_voxels(nanobind::module_&);
 NB_MODULE(_core, m) {
   // A user's PETSc solver may hold our preconditioner until after the interpreter has ended.
   nanobind::set_leak_warnings(false);
+  bind_amounts(m);
   bind_frontal(m);
   bind_interface(m);
   bind_multilevel(m);

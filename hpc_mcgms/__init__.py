@@ -14,6 +14,7 @@ _EXPORTS = {
     "McgmsError": "errors",
     "OutputError": "errors",
     "SolverError": "errors",
+    "calibrate": "workflows.calibration.run",
     "load_case": "io.case",
     "Model": "workflows.model",
     "Solution": "physics.diffusion.solution",

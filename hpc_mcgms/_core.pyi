@@ -1,4 +1,4 @@
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -142,3 +142,23 @@ def donate(
 def receive(
     source: np.ndarray, area: np.ndarray, swept: np.ndarray, moved: np.ndarray, shares: np.ndarray
 ) -> None: ...
+def carry(
+    S: np.ndarray,
+    volume: np.ndarray,
+    region: np.ndarray,
+    tables: np.ndarray,
+    pairs: np.ndarray,
+    geometry: np.ndarray,
+    flux: np.ndarray,
+    drive: np.ndarray,
+    doors: np.ndarray,
+    feed: np.ndarray,
+    leaving: np.ndarray,
+    speed: np.ndarray,
+    passed: np.ndarray,
+    time: float,
+    courant: float,
+    steps: int,
+    share: Callable[[], object] | None,
+    largest: Callable[[float], float] | None,
+) -> float: ...

@@ -61,5 +61,23 @@ def channel(**tables):
     return flood(**{"mesh": box, "boundary": PRESSURES, "time": {"steps": 1}} | tables)
 
 
+COREY = {"corey": [2, 2], "permeability": 0.01, "porosity": 0.3}
+
+
+def coarse(**tables):
+    """A macroscopic flood of a 1 x 0.5 box with given curves."""
+    return {
+        "problem": "two-phase",
+        "mesh": {"size": [1.0, 0.5]},
+        "fluids": {"viscosity": [4.0, 1.0]},
+        "boundary": FLOOD,
+        "run": {"mode": "macroscopic"},
+        "closure": COREY,
+        "coarse": {"blocks": [20, 4]},
+        "time": {"steps": 12},
+        "output": {"fields": False},
+    } | tables
+
+
 def run(case, output=None, **options):
     return hpc_mcgms.run(case, MPI.COMM_SELF, output, **options)

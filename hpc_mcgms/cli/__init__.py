@@ -31,6 +31,7 @@ VERBS = {
     "query": "solve a batch of sources and boundary values with one basis",
     "upscale": "compute the effective permeability tensor of a medium, whole and by block",
     "sweep": "flood a two-phase case at several capillary numbers",
+    "calibrate": "flood a two-phase sample, and fit the closure of its macroscopic model",
     "scaling": "measure strong or weak scaling",
     "doctor": "check the installation: MPI, PETSc, SLEPc, HDF5, gmsh, the compiler and threads",
     "example": "list the examples, or write one's case and files to a folder",

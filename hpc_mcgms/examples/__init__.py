@@ -1,7 +1,7 @@
 """Ready cases. ``NAME.toml`` starts with a comment that says what it is.
 
-A file that a case names is either a geometry source in ``meshes/``, or is made by the function
-``GENERATORS[file name]``, which takes the path to write.
+A file that a case names is a geometry source in ``meshes/``, lies beside it, or is made by the
+function ``GENERATORS[file name]``, which takes the path to write.
 """
 
 import re
@@ -14,6 +14,7 @@ from hpc_mcgms.errors import InputError
 GENERATORS = {
     "channels.npy": "media.write_channels",
     "grain-pack.png": "grains.write_grain_pack",
+    "small-grains.png": "grains.write_sample",
     "wide-throats.png": "grains.write_wide_throats",
     "separate-channels.npy": "media.write_separate_channels",
     "fractures-3d.npy": "media.write_fractures",
@@ -49,6 +50,7 @@ def write_example(name: str, folder: str | Path, *, overwrite: bool = False) -> 
                 getattr(import_module(f"{__name__}.{module}"), function)(folder / file)
             else:  # Inside the package once it is installed, and beside it in a checkout.
                 places = [parent / "meshes" / file for parent in _HERE.parents[:2]]
+                places.append(_HERE / file)
                 shutil.copyfile(next(p for p in places if p.exists()), folder / file)
         (folder / "case.toml").write_text(text, encoding="utf-8")
     except OSError as error:

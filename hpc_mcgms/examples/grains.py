@@ -5,9 +5,11 @@ from pathlib import Path
 import numpy as np
 
 
-def _pack(size: tuple[int, int], gap: float, radii: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _pack(
+    size: tuple[int, int], gap: float, radii: np.ndarray, seed: int = 7
+) -> tuple[np.ndarray, np.ndarray]:
     """The mask of the pores, and each pixel's distance from the first grain's centre."""
-    (width, height), random, grains = size, np.random.RandomState(7), np.zeros((0, 3))
+    (width, height), random, grains = size, np.random.RandomState(seed), np.zeros((0, 3))
     for radius in radii:  # Large grains first, each where it fits.
         centre = random.uniform([radius + gap, 0], [width - radius - gap, height])
         if (np.hypot(*(grains[:, :2] - centre).T) > grains[:, 2] + radius + gap).all():
@@ -32,3 +34,13 @@ def write_grain_pack(path: Path) -> None:
 def write_wide_throats(path: Path) -> None:
     """A 96 x 56 PNG whose throats, from 4 pixels up, can hold a meniscus."""
     _save(_pack((96, 56), 4.0, np.linspace(6.5, 4, 6000))[0], path)
+
+
+def small_grains(length: int, seed: int) -> np.ndarray:
+    """The pores of a strip 48 pixels wide. Each seed gives another realisation of one medium."""
+    return _pack((length, 48), 3.0, np.linspace(3.6, 2.6, 60 * length), seed)[0]
+
+
+def write_sample(path: Path) -> None:
+    """A 96 x 48 PNG of ``small_grains``."""
+    _save(small_grains(96, 0), path)

@@ -2,7 +2,7 @@
 
 import ast
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from functools import reduce
 from typing import Any
 
@@ -131,6 +131,20 @@ class Formula:
             "is not arithmetic. Use numbers with a decimal point, x, y, z, t, + - * / ^ %, "
             "comparisons, and, or, and functions such as sin(x)"
         )
+
+
+def vector_at(vector: Sequence[float | str], x: np.ndarray, key: str) -> np.ndarray:
+    """Numbers or formulas at the points (..., 2)."""
+    values = np.empty_like(x)
+    for axis, entry in enumerate(vector):
+        if isinstance(entry, str):
+            formula = Formula(entry)
+            if "t" in formula.variables:
+                raise InputError(f"{key} cannot change in time. Write '{entry}' in x and y alone.")
+            values[..., axis] = formula(x.reshape(-1, 2)).reshape(x.shape[:-1])
+        else:
+            values[..., axis] = entry
+    return values
 
 
 def _chain(tests: list[Callable[..., Any]], sides: tuple[Any, ...]) -> Any:

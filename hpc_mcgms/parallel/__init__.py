@@ -2,7 +2,7 @@
 
 from hpc_mcgms.parallel.failures import collective, on_root
 from hpc_mcgms.parallel.graph import components
-from hpc_mcgms.parallel.monitor import Timers, log, peak_memory_mb, progress, traffic
+from hpc_mcgms.parallel.monitor import Timers, log, peak_memory_mb, progress, quietly, traffic
 from hpc_mcgms.parallel.routing import Route, exchange, fetch, send_objects
 from hpc_mcgms.parallel.shared import SharedIndex, compress, sum_below
 
@@ -19,6 +19,7 @@ __all__ = [
     "on_root",
     "peak_memory_mb",
     "progress",
+    "quietly",
     "send_objects",
     "sum_below",
     "traffic",

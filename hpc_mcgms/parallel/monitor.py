@@ -16,6 +16,16 @@ log = logging.getLogger("hpc_mcgms")
 """The command shows rank 0's records only, so any rank may log what all ranks know."""
 
 
+@contextmanager
+def quietly() -> Iterator[None]:
+    """Log nothing, in work that repeats what has been warned of."""
+    before, log.disabled = log.disabled, True
+    try:
+        yield
+    finally:
+        log.disabled = before
+
+
 class Timers:
     """Wall time by phase on this rank. A phase inside another counts for both.
 

@@ -124,7 +124,25 @@ def _elliptic(case: EllipticCase, comm: MPI.Comm) -> Survey:
     return Survey(mesh, grid, rows, size, panels, {"continua": names})
 
 
+def _macroscopic(case: TwoPhaseCase, comm: MPI.Comm) -> Survey:
+    from hpc_mcgms.workflows.macroscopic.setup import block_bytes, prepare
+
+    problem, media, initial, _ = prepare(case, comm)
+    grid = problem.grid
+    rows = [
+        ("model", f"{'Brinkman' if case.closure.gradient else 'Darcy'}, {len(media)} closure(s)")
+    ]
+    panels = {
+        "log₁₀ permeability along x": np.log10(problem.permeability[grid.listed, 0]),
+        "initial saturation": initial[grid.listed, 1],
+    }
+    blocks = CoarseGrid.uniform(grid.bounds, grid.shape.tolist())
+    return Survey(grid.mesh, blocks, rows, len(grid.ids) * block_bytes(case), panels)
+
+
 def _two_phase(case: TwoPhaseCase, comm: MPI.Comm) -> Survey:
+    if case.run.mode == "macroscopic":
+        return _macroscopic(case, comm)
     from hpc_mcgms.workflows.two_phase.setup import flow_bytes, prepare_flow
 
     stokes, grid, concentration, pores = prepare_flow(case, comm)

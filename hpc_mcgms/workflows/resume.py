@@ -7,7 +7,6 @@ Settings are the other keys. A key that a record lacks had its default, or did n
 
 import json
 from collections.abc import Collection, Iterator, Mapping, Sequence
-from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -21,7 +20,7 @@ from hpc_mcgms.io.case.common import ArrayKeys, CellValues, MeshSection
 from hpc_mcgms.io.media.load import load_cell_values
 from hpc_mcgms.io.results import digests
 from hpc_mcgms.mesh.mesh import Mesh
-from hpc_mcgms.parallel import log, on_root
+from hpc_mcgms.parallel import log, on_root, quietly
 
 Keys = Mapping[str, Any]
 """Tables of a case, each with ``True`` for all of its keys or with a set of them."""
@@ -100,7 +99,7 @@ def inputs_of(
     tables = {name: table for name, table in case if isinstance(table, CellValues)}
     for name, table in tables.items():
         if table.file or table.array is not None or table.regions is not None:
-            with _without_warnings():
+            with quietly():  # The solver loads the same values, and warns of them then.
                 values = loaded[name] if name in loaded else load_cell_values(table, mesh, name)
             inputs.contents[name] = digests.of_rows(comm, mesh.cell_ids, values)
     inputs.contents |= {key: digests.of_files(comm, paths) for key, paths in files.items()}
@@ -164,16 +163,6 @@ def read_summary(folder: Path) -> dict[str, Any] | None:
 def _of_members(mesh: Mesh, members: np.ndarray) -> str:
     """A hash of a mask of cells, or of facet bits. Collective."""
     return digests.of_rows(mesh.comm, mesh.cell_ids[members != 0], members[members != 0])
-
-
-@contextmanager
-def _without_warnings() -> Iterator[None]:
-    """The solver loads the same values, and warns of them then."""
-    before, log.disabled = log.disabled, True
-    try:
-        yield
-    finally:
-        log.disabled = before
 
 
 def summary_difference(summary: Mapping[str, Any], inputs: Inputs, verb: str = "run") -> str | None:

@@ -103,7 +103,8 @@ def _number_type(name: str) -> str:
     return name
 
 
-def _keys_as_text(table: Any) -> Any:
+def keys_as_text(table: Any) -> Any:
+    """A table whose keys may be numbers, with those as text."""
     return {str(key): table[key] for key in table} if isinstance(table, Mapping) else table
 
 
@@ -184,7 +185,7 @@ class CellValues(ArrayKeys):
 
     value: float | list[float] | None = None
     """A constant, or a list for a diagonal tensor; beside `regions`, for the cells they leave."""
-    regions: Annotated[dict[str, float | list[float]] | None, BeforeValidator(_keys_as_text)] = None
+    regions: Annotated[dict[str, float | list[float]] | None, BeforeValidator(keys_as_text)] = None
     """A value or a list by the name or number of a region, or by a label or colour of `file`."""
     formula: str | None = None
     """Arithmetic in `x`, `y` and `z`, taken at each cell's centroid."""

@@ -6,6 +6,7 @@ from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveInt, model
 
 from hpc_mcgms import registry
 from hpc_mcgms.io.case.choices import registered
+from hpc_mcgms.io.case.closure import ClosureSection
 from hpc_mcgms.io.case.common import (
     CasePath,
     CellValues,
@@ -23,6 +24,11 @@ Interval = Annotated[list[float], Field(min_length=2, max_length=2)]
 Angle = Annotated[float, Field(ge=0, le=180)]
 Pair = Annotated[list[Positive], Field(min_length=2, max_length=2)]
 SlipLength = NonNegativeFloat | Literal["free"]
+
+
+def as_length(slip: SlipLength) -> float:
+    """A slip length as a number."""
+    return float("inf") if slip == "free" else float(slip)
 
 
 class Fluids(Section):
@@ -68,6 +74,11 @@ class Boundary(Section):
     contact_angle: Angle | None = None
     """Makes it a wall with its own contact angle. A plane of symmetry has 90 by default."""
 
+    @property
+    def is_opening(self) -> bool:
+        """Whether fluid may pass it."""
+        return self.velocity not in (None, [0, 0]) or (self.traction, self.pressure) != (None, None)
+
     def wetting(self, default: float) -> float:
         """Its contact angle, given that of other walls."""
         if self.contact_angle is not None:
@@ -90,8 +101,8 @@ class Boundary(Section):
 class RunSection(Section):
     """What to run, and how often to save its state."""
 
-    mode: Literal["fine", "study", "predict"] = "fine"
-    """The fine flow; the macroscopic model beside it; or the multiscale flow alone."""
+    mode: Literal["fine", "study", "predict", "macroscopic"] = "fine"
+    """The fine flow; the paper's model beside it; the multiscale flow alone; or a `closure`."""
     seed: Annotated[int, Field(ge=0, lt=2**63)] = 0
     """The seed of the particles."""
     fine_run: CasePath | None = None
@@ -108,7 +119,7 @@ class TargetSection(Section):
     x: Interval | None = None
     """The target domain, by cell centroid; by default all.
 
-    Ganglia are sought in it. A prediction ignores it.
+    A prediction ignores it.
     """
     average_x: Interval | None = None
     """The blocks of the average concentration; by default the target's last two thirds."""
@@ -168,6 +179,8 @@ class ParticlesSection(Section):
 class GangliaSection(Section):
     """Which islands of phase 1 are ganglia."""
 
+    domain: Literal["target", "whole"] = "target"
+    """Where they are sought. In the whole domain, an island may cross an end of the target."""
     min_length: NonNegativeFloat | None = None
     """An island that is longer along x is a ganglion; by default the length of two blocks."""
     weight: NonNegativeFloat = 0.25
@@ -199,6 +212,8 @@ class TwoPhaseCase(Section):
     fluids: Fluids
     initial: CellValues = Field(default_factory=lambda: CellValues(value=0.0))
     """The initial concentration c, between 0 and 1; by default 0."""
+    initial_saturation: CellValues | None = None
+    """In a macroscopic run, phase 2's share of each block's pores, in place of `initial`."""
     boundary: dict[str, Boundary]
     """By name, an opening or a wall with its own slip. What is not named is a wall.
 
@@ -210,8 +225,10 @@ class TwoPhaseCase(Section):
     coarse: CoarseSection = Field(default_factory=CoarseSection)
     """The blocks along x and y, over the target; by default `[8, 1]`.
 
-    In a prediction the default is blocks of 320 cells, or of 2 √cells if that is more.
+    In a prediction the default is blocks of 320 cells, or of 2 √cells if that is more. In a
+    macroscopic run it is the closure's own blocks, or larger ones if there would be over 100,000.
     """
+    closure: ClosureSection = Field(default_factory=ClosureSection)
     basis: BasisSection = Field(default_factory=BasisSection)
     time: TimeSection
     """The step size, and when the main stage starts and stops.
@@ -252,6 +269,19 @@ class TwoPhaseCase(Section):
             raise ValueError('run.fine_run needs run.mode = "study"')
         if self.run.first_step and self.run.fine_run is None:
             raise ValueError("run.first_step needs a stored run.fine_run")
-        if self.output.fine_run and (self.run.mode == "predict" or self.run.fine_run):
+        is_fine = self.run.mode in ("fine", "study") and not self.run.fine_run
+        if self.output.fine_run and not is_fine:
             raise ValueError("output.fine_run needs a run that solves the fine flow")
+        return self
+
+    @model_validator(mode="after")
+    def _macroscopic_keys(self) -> Self:
+        if self.run.mode != "macroscopic":
+            if self.initial_saturation is not None:
+                raise ValueError('initial_saturation needs run.mode = "macroscopic"')
+        elif not (self.closure.is_given or self.closure.regions):
+            raise ValueError(
+                "a macroscopic run needs closure.file, which 'mcgms calibrate' writes, or "
+                "closure.corey with a permeability and a porosity"
+            )
         return self

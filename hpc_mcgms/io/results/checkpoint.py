@@ -87,7 +87,7 @@ def _read(
 ) -> tuple[dict[str, np.ndarray], str, dict[str, np.ndarray]]:
     """This rank's share of the rows, the record and the tables, if the checksum holds."""
     with hdf5.reading(comm, path, what) as file:
-        parts = {name: hdf5.share_of(comm, data) for name, data in file["rows"].items()}
+        parts = {name: hdf5.share_of(comm, data) for name, data in file.get("rows", {}).items()}
         tables = {name: data[()] for name, data in file.get("tables", {}).items()}
         text, checksum = file.attrs["record"], file.attrs["checksum"]
     if comm.allreduce(bool(checksum != _checksum(comm, parts, tables, text)), op=MPI.LOR):

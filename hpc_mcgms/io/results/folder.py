@@ -68,7 +68,7 @@ def unwritable(folder: Path, error: OSError) -> InputError:
 
 # Other files, such as a case's own input, may share the folder.
 _RESULT = re.compile(
-    r"(summary|scaling)\.json|fine_run|(solution|fields)\.(xdmf|h5|png)|animation\.gif"
+    r"(summary|scaling)\.json|floods|fine_run|(solution|fields)\.(xdmf|h5|png)|animation\.gif"
     r"|(basis|checkpoint|coefficients|effective|fluxes|macroscopic|upscaled)\.(h5|png|grdecl)"
     r"|(errors|ganglia|history|phases|study|velocity|(average_)?concentration)\.(csv|png)"
 )

@@ -21,17 +21,19 @@ class Pressures:
     def __init__(self, stokes: Stokes) -> None:
         self._stokes, self._vertices = stokes, np.ascontiguousarray(stokes.mesh.cells.T)
 
+    def weights(self, own: np.ndarray) -> np.ndarray:
+        """(m,) each cell's in the mean over a phase that has these shares."""
+        stokes = self._stokes
+        touched = np.zeros(stokes.mesh.point_count, bool)
+        touched[self._vertices[:, own < 0.99]] = True
+        a, b, c = stokes.mesh.shared.max(touched).take(self._vertices)
+        return stokes.area * (~(a | b | c) + 1e-9 * own)
+
     def of(self, shares: np.ndarray, flow: Flow) -> np.ndarray:
         """(2,) for the (m,) shares of phase 2; NaN for a phase that is absent."""
-        stokes, sums = self._stokes, []
-        pressure = stokes.area * (flow.pressure @ np.full(3, 1 / 3))
-        for own in (1 - shares, shares):
-            touched = np.zeros(stokes.mesh.point_count, bool)
-            touched[self._vertices[:, own < 0.99]] = True
-            a, b, c = stokes.mesh.shared.max(touched).take(self._vertices)
-            weights = ~(a | b | c) + 1e-9 * own
-            sums.append([weights @ pressure, weights @ stokes.area])
-        totals, weights = stokes.mesh.comm.allreduce(np.array(sums)).T
+        pressure = flow.pressure @ np.full(3, 1 / 3)
+        sums = [[w @ pressure, w.sum()] for w in map(self.weights, (1 - shares, shares))]
+        totals, weights = self._stokes.mesh.comm.allreduce(np.array(sums)).T
         return totals / np.where(weights > 0, weights, np.nan)
 
 
@@ -54,8 +56,7 @@ def warn_of_throats(stokes: Stokes, single: Flow) -> None:
 
     middle = ~grown(mesh.vertices_on(stokes.walls))
     narrow = ~grown(middle)[cells].any(axis=1)
-    v = single.velocity.reshape(-1, 12, 1)
-    dissipation = abs((v * (stokes.viscous @ v)).sum(axis=(1, 2)))
+    dissipation = stokes.dissipation(single.velocity)
     part, whole = mesh.comm.allreduce(np.array([dissipation @ narrow, dissipation.sum()]))
     if part > NARROW * whole:
         log.warning(

@@ -43,6 +43,7 @@ class Gauge:
 
     Attributes:
         permeability: k, or NaN where nothing drives the flow from an inlet to an outlet.
+        direction: The axis of Darcy's law, a unit vector or zero.
         inlet_width: The length of the inlet.
         pore_volume: The area of the pores.
         feed: (m,) the concentration that enters through a cell's facets, or NaN.
@@ -82,13 +83,13 @@ class Gauge:
         self._drop = (ends / lengths[:, None]).sum(axis=0)
         step = -comm.allreduce(self._drop @ stokes.nodes[cell, 3 + facet])
         normal = -comm.allreduce(self._drop / length @ stokes.normals[cell, facet])
-        self._direction = _axis(normal, step, np.ptp(mesh.bounds, axis=0).max())
-        self._length = step @ self._direction
+        self.direction = _axis(normal, step, np.ptp(mesh.bounds, axis=0).max())
+        self._length = step @ self.direction
         self._step = step
         self._head = comm.allreduce(stokes.force.sum(axis=0)) @ step / self.pore_volume
-        self._box = _sample_area(mesh, stokes.inflow | stokes.open, self._direction)
+        self._box = _sample_area(mesh, stokes.inflow | stokes.open, self.direction)
         velocity = comm.allreduce(stokes.area @ mean_velocity(single)) / self._box
-        self.permeability = self._mobility(velocity @ self._direction, self._pressure_drop(single))
+        self.permeability = self._mobility(velocity @ self.direction, self._pressure_drop(single))
         self._inflow = -comm.allreduce(carried @ self._inlet)
         self._is_given = comm.allreduce(bool(stokes.inflow.any()), op=MPI.LOR)
         if is_still:
@@ -116,7 +117,7 @@ class Gauge:
             fluids: Both phases.
         """
         along, phases = (
-            self._stokes.area * (mean @ self._direction) / self._box,
+            self._stokes.area * (mean @ self.direction) / self._box,
             (1 - shares, shares),
         )
         sums = [self._stokes.area @ shares / self.pore_volume, -flux @ self._inlet]
@@ -131,6 +132,10 @@ class Gauge:
             for mu, weight, velocity in zip(fluids.viscosity, weights, (first, second), strict=True)
         ]
         return [*sums, drop, *relative]
+
+    def throughput(self, flux: np.ndarray, flow: Flow) -> tuple[float, float]:
+        """Only the inflow and the pressure drop of ``read``. Collective."""
+        return self._comm.allreduce(-flux @ self._inlet), self._pressure_drop(flow)
 
     def broken_through(self, shares: np.ndarray) -> bool:
         """Whether the entering phase is in a cell at the outlet. Collective."""

@@ -48,6 +48,6 @@ def staleness(
     A cell that has μ₀ in place of μ misplaces a stress or a strain by the fraction
     |μ - μ₀| / max(μ, μ₀). The error is that squared, times its dissipation in the last flow.
     """
-    v, old, new = velocity[cells].reshape(-1, 12, 1), pieces.mu[cells], mu[cells]
-    dissipation = old * abs((v * (pieces.unknowns.stokes.viscous[cells] @ v)).sum(axis=(1, 2)))
+    old, new = pieces.mu[cells], mu[cells]
+    dissipation = old * pieces.unknowns.stokes.dissipation(velocity, cells)
     return ((new - old) / np.maximum(old, new)) ** 2 * dissipation

@@ -12,11 +12,11 @@ import numpy as np
 from mpi4py import MPI
 
 from hpc_mcgms.errors import InputError
-from hpc_mcgms.io.case.twophase import Boundary, SlipLength
-from hpc_mcgms.io.formula import Formula
+from hpc_mcgms.io.case.twophase import Boundary, SlipLength, as_length
+from hpc_mcgms.io.formula import vector_at
 from hpc_mcgms.mesh.connectivity import pieces
 from hpc_mcgms.mesh.elements import means, rule
-from hpc_mcgms.mesh.mesh import FACETS, Mesh
+from hpc_mcgms.mesh.mesh import FACETS, Cells, Mesh
 from hpc_mcgms.parallel import Route, SharedIndex, collective, log
 from hpc_mcgms.ragged import summed
 
@@ -112,7 +112,7 @@ class Stokes:
         self.node_ids = ends[..., 0] << 32 | ends[..., 1]
         self.nodes = mesh.points[mesh.cells][:, NODE_ENDS].mean(axis=2)
         with collective(mesh.comm):
-            force = _evaluate(conditions.force or [0.0, 0.0], self.nodes, "fluids.force")
+            force = vector_at(conditions.force or [0.0, 0.0], self.nodes, "fluids.force")
         self.viscous, self.divergence, self.load = assemble(
             mesh.comm, self.nodes[:, :3], {"force": force}
         )
@@ -186,6 +186,11 @@ class Stokes:
         mean = SIMPSON @ velocity[cell[:, None], FACET_NODES[facet]]
         return (mean * self.normals[cell, facet]).sum(axis=1)
 
+    def dissipation(self, velocity: np.ndarray, cells: Cells = slice(None)) -> np.ndarray:
+        """a(v, v) of some cells at unit viscosity, for a velocity (m, 6, 2)."""
+        v = velocity[cells].reshape(-1, 12, 1)
+        return abs((v * (self.viscous[cells] @ v)).sum(axis=(1, 2)))
+
     def _boundary_data(
         self, conditions: Conditions
     ) -> tuple[np.ndarray, np.ndarray, dict[str, np.ndarray]]:
@@ -197,7 +202,7 @@ class Stokes:
         owner = conditions.owners(mesh)[cell, facet]
         length = np.linalg.norm(self.normals[cell, facet], axis=1)
         normal = self.normals[cell, facet] / length[:, None]
-        slip = np.full(len(cell), _length(conditions.slip_length))
+        slip = np.full(len(cell), as_length(conditions.slip_length))
         given, is_open = np.zeros((2, len(cell)), bool)
         vector = np.zeros((len(cell), 6, 2))
         with collective(mesh.comm):
@@ -205,15 +210,15 @@ class Stokes:
                 on = owner == k
                 x, key = self.nodes[cell[on]], f"boundary.{name}"
                 if boundary.velocity is not None:
-                    given[on], vector[on] = True, _evaluate(boundary.velocity, x, key)
+                    given[on], vector[on] = True, vector_at(boundary.velocity, x, key)
                 elif boundary.traction is not None:
                     is_open[on], slip[on] = True, np.inf
-                    vector[on] = _evaluate(boundary.traction, x, key)
+                    vector[on] = vector_at(boundary.traction, x, key)
                 elif boundary.pressure is not None:  # The flow crosses it at right angles.
                     is_open[on], slip[on] = True, 0.0
                     vector[on] = -boundary.pressure * normal[on, None]
                 elif boundary.slip_length is not None:
-                    slip[on] = _length(boundary.slip_length)
+                    slip[on] = as_length(boundary.slip_length)
         self.inflow, self.open = (mesh.facet_bits(cell[on], facet[on]) for on in (given, is_open))
         nodes = FACET_NODES[facet[given]]
         self._fix(cell[given, None], nodes, vector[np.flatnonzero(given)[:, None], nodes])
@@ -281,21 +286,3 @@ def curve_normals(
     smooth = (sums[..., 4] == 2) & (np.hypot(sums[..., 2], sums[..., 3]) > 2 * np.cos(CORNER / 2))
     normals = np.where(smooth[..., None], sums[..., :2], normal[:, None])
     return normals / np.linalg.norm(normals, axis=2, keepdims=True)
-
-
-def _length(slip: SlipLength) -> float:
-    return np.inf if slip == "free" else float(slip)
-
-
-def _evaluate(vector: Sequence[float | str], x: np.ndarray, key: str) -> np.ndarray:
-    """Numbers or formulas at the points (..., 2)."""
-    values = np.empty_like(x)
-    for axis, entry in enumerate(vector):
-        if isinstance(entry, str):
-            formula = Formula(entry)
-            if "t" in formula.variables:
-                raise InputError(f"{key} cannot change in time. Write '{entry}' in x and y alone.")
-            values[..., axis] = formula(x.reshape(-1, 2)).reshape(x.shape[:-1])
-        else:
-            values[..., axis] = entry
-    return values

@@ -51,15 +51,15 @@ class Edges:
         self.x = np.tile(grid.lines[0], ny)
         self.y = ((grid.lines[1][1:] + grid.lines[1][:-1]) / 2).repeat(nx + 1)
 
-    def continua(self, continuum: np.ndarray, beyond: np.ndarray) -> np.ndarray:
-        """Each facet's continuum, from (m,) labels and (m, 3) concentrations across facets."""
-        return np.where(self._left, is_phase_2(beyond[self._facets]), continuum[self._facets[0]])
+    def continua(self, continuum: np.ndarray, outer: np.ndarray) -> np.ndarray:
+        """Each facet's continuum, from the cells' (m,) and the (m, 3) across their facets."""
+        return np.where(self._left, outer[self._facets], continuum[self._facets[0]])
 
-    def facet_continua(self, continuum: np.ndarray, beyond: np.ndarray) -> np.ndarray:
+    def facet_continua(self, continuum: np.ndarray, outer: np.ndarray) -> np.ndarray:
         """(m, 3) the same for all facets of all cells, alike from both sides. Collective."""
         across = self._neighbours.extend(continuum)[self._neighbours.across]
         labels = np.where(self._downstream, across, continuum[:, None])
-        labels[self._facets] = self.continua(continuum, beyond)
+        labels[self._facets] = self.continua(continuum, outer)
         return labels
 
     def outside(self, beyond: np.ndarray) -> np.ndarray:

@@ -32,7 +32,9 @@ class Flood:
 
     Attributes:
         window: The target domain.
+        searched: The domain in which ganglia are sought, which holds the target.
         tracker: Its ganglia and continua.
+        continuum: The continuum of each cell of the target.
         stepper: Moves the concentration and the clock, or reads them from a stored run.
         method: The transport's: that of the rows, or else the case's.
         flow, forcing: Those of the last ``solve``.
@@ -52,6 +54,9 @@ class Flood:
         self.comm, self.schedule = stokes.mesh.comm, Schedule(case.time, clock)
         self.neighbours = Neighbours(stokes.mesh)
         window = self.window = Window(stokes, self.neighbours, grid, case.run.mode != "predict")
+        if case.ganglia.domain == "whole":
+            window = Window(stokes, self.neighbours, grid, own=False)
+        self.searched = window
         length = case.ganglia.min_length
         length = 2 * np.diff(grid.lines[0])[0] if length is None else length
         avoid, mesh = window.ends.any(axis=1), window.stokes.mesh
@@ -94,14 +99,17 @@ class Flood:
         """Find the continua and the flow of this state."""
         tracker, solver = self.tracker, self.stepper.solver
         with self.timers("ganglia"):
-            self.clock.names = tracker.update(self.window.take(self.phase), self.clock.names)
+            self.clock.names = tracker.update(self.searched.take(self.phase), self.clock.names)
+            self.continuum = tracker.continuum
+            if self.searched is not self.window:
+                self.continuum = self.window.take(tracker.continuum)
         self.forcing = self.stepper.forcing(mu := self.viscosity)
         with self.timers(solver.phase):
-            self.flow = solver.solve(mu, tracker.continuum, tracker.count, self.forcing)
+            self.flow = solver.solve(mu, self.continuum, tracker.count, self.forcing)
 
     def state(self) -> Rows:
         """By cell of the whole domain, as it is before ``solve``."""
-        return self.stepper.state() | {"ganglion": self.window.give(self.tracker.known)}
+        return self.stepper.state() | {"ganglion": self.searched.give(self.tracker.known)}
 
     def rebalanced(self) -> "Flood | None":
         """A successor that ends this one, if blocks are worth moving to other ranks."""

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from mpi4py import MPI
@@ -16,6 +16,7 @@ MOST_FRAMES = 300
 
 _PHASES = ["#27508f", "#f5b942"]
 _GANGLIA = ["#d1495b", "#2fa084", "#9b6fc3", "#66c4e8", "#8c564b", "#f08cc0", "#9aa832"]
+CONTINUA = [("phase 1", _PHASES[0]), ("phase 2", _PHASES[1]), ("ganglia", _GANGLIA[0])]
 _SOLID, _TEXT = "#d9d9d9", "#000000"
 _COLOURS = [*_PHASES, *_GANGLIA, _SOLID, _TEXT]
 _PALETTE = np.array([list(bytes.fromhex(colour[1:])) for colour in _COLOURS], np.uint8)
@@ -34,9 +35,30 @@ def _indexed(picture: np.ndarray) -> np.ndarray:
     return np.where(np.isnan(picture), _COLOURS.index(_SOLID), index).astype(np.uint8)
 
 
+class Indexed(NamedTuple):
+    """A picture as places in a palette, whose last two colours are the solid's and the text's."""
+
+    places: np.ndarray
+    palette: np.ndarray
+
+
+def labelled(picture: np.ndarray) -> Indexed:
+    """Of 0 and 1 for the phases, 1 + its name for a ganglion, and NaN for solid."""
+    return Indexed(_indexed(picture), _PALETTE)
+
+
+def mixture(second: np.ndarray, ganglia: np.ndarray) -> Indexed:
+    """Of the saturations of phase 2 and of the ganglia, which blend the continua's colours."""
+    S, g = np.mgrid[0:1:36j, 0:1:7j].reshape(2, -1, 1)
+    blends = (1 - S) * ((1 - g) * _PALETTE[0] + g * _PALETTE[2]) + S * _PALETTE[1]
+    trapped = np.nan_to_num(ganglia / np.maximum(1 - second, 1e-9)).clip(0, 1)
+    places = 7 * np.rint(35 * np.nan_to_num(second).clip(0, 1)) + np.rint(6 * trapped)
+    return Indexed(places.astype(np.uint8), np.vstack([blends, _PALETTE[-2:]]).astype(np.uint8))
+
+
 def _continua(names: np.ndarray) -> list[tuple[str, str]]:
     ganglia = [(f"ganglion {n}", _GANGLIA[(n - 1) % len(_GANGLIA)]) for n in names]
-    return [("phase 1", _PHASES[0]), ("phase 2", _PHASES[1]), *ganglia]
+    return [*CONTINUA[:2], *ganglia]
 
 
 def phases(
@@ -137,18 +159,18 @@ def study(
         save_figure(comm, folder / f"{name}.png", (7.5, 4), draw)
 
 
-def frame(comm: MPI.Comm, folder: Path, number: int, picture: np.ndarray, time: float) -> None:
+def frame(comm: MPI.Comm, folder: Path, number: int, picture: Indexed, time: float) -> None:
     """One frame of the animation, in ``frames/``."""
 
     def save() -> None:
         from PIL import Image, ImageDraw
 
-        solid = _COLOURS.index(_SOLID)
+        solid = len(picture.palette) - 2
         image = Image.fromarray(
-            np.pad(_indexed(picture)[::-1], ((16, 0), (0, 0)), constant_values=solid)
+            np.pad(picture.places[::-1], ((16, 0), (0, 0)), constant_values=solid)
         )
-        image.putpalette(_PALETTE.tobytes())
-        ImageDraw.Draw(image).text((4, 2), f"t = {time:.4g}", fill=_COLOURS.index(_TEXT))
+        image.putpalette(picture.palette.tobytes())
+        ImageDraw.Draw(image).text((4, 2), f"t = {time:.4g}", fill=solid + 1)
         with publishing(folder / "frames" / f"{number:06d}.png") as partial:
             image.save(partial, format="png")
 

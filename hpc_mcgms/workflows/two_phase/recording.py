@@ -60,7 +60,7 @@ class Recorder:
     def record(self, multiscale: Flow | None, last: bool) -> dict[str, float]:
         """Record a solved state, with a study's flow if any; return its row. Collective."""
         flood = self._flood
-        clock, window, ganglia = flood.clock, flood.window, flood.tracker.ganglia
+        clock, window, ganglia = flood.clock, flood.searched, flood.tracker.ganglia
         row = [clock.step, clock.time, clock.injected]
         flux, shares = flood.stepper.outflows(flood.flow), flood.stepper.shares
         with flood.timers("measurement"):
@@ -122,13 +122,15 @@ class Recorder:
     def _picture(self) -> np.ndarray:
         """0 and 1 for the phases, 1 + its name for a ganglion, and NaN for solid."""
         assert self._raster is not None
-        named = self._flood.window.give(self._flood.tracker.named)
+        named = self._flood.searched.give(self._flood.tracker.named)
         return self._raster.of_cells(np.where(named > 0, named + 1, self._flood.phase))
 
     def _write_frame(self) -> None:
         assert self._folder is not None
         comm, time = self._flood.comm, self._flood.clock.time
-        plots.frame(comm, self._folder, len(self._frame_times), self._picture(), time)
+        plots.frame(
+            comm, self._folder, len(self._frame_times), plots.labelled(self._picture()), time
+        )
         self._frame_times.append(time)
 
     def _write_fields(self, multiscale: Flow | None) -> None:
@@ -139,7 +141,7 @@ class Recorder:
         by_cell = {
             "concentration": flood.stepper.concentration,
             "phase": 1 + flood.phase,
-            "ganglion": window.give(flood.tracker.named),
+            "ganglion": flood.searched.give(flood.tracker.named),
             "pressure": flow.pressure.mean(axis=1),
         }
         if multiscale is not None:

@@ -18,6 +18,7 @@ from hpc_mcgms.workflows.two_phase import plots
 from hpc_mcgms.workflows.two_phase.edges import Edges
 from hpc_mcgms.workflows.two_phase.flood import Flood
 from hpc_mcgms.workflows.two_phase.recording import Recorder
+from hpc_mcgms.workflows.two_phase.schedule import Schedule
 from hpc_mcgms.workflows.two_phase.study import CONCENTRATIONS, EdgeState, Study, percent
 
 LARGE_DEFECT = 1.0
@@ -54,7 +55,7 @@ def solution(flood: Flood, recorder: Recorder) -> TwoPhaseSolution:
         flood.stokes.nodes,
         *flood.flow,
         flood.stepper.concentration,
-        flood.window.give(flood.tracker.named),
+        flood.searched.give(flood.tracker.named),
         recorder.history(),
     )
 
@@ -66,6 +67,15 @@ def l2_norm(stokes: Stokes, velocity: np.ndarray) -> float:
     return np.sqrt(stokes.mesh.comm.allreduce(stokes.area @ squares))
 
 
+def warn_if_held(schedule: Schedule) -> None:
+    """Say so if a run has ended because nothing enters."""
+    if schedule.is_held():
+        log.warning(
+            "Capillarity or weight holds the front, so the run has ended there. Raise the inlet's "
+            "pressure to go further, or set time.steps or time.end to wait."
+        )
+
+
 def _core_flood(flood: Flood, row: Mapping[str, float]) -> dict[str, Any]:
     """The figures of the phases, with a warning if they are not conserved. Collective."""
     gauge, fluids, defect = flood.stepper.gauge, flood.case.fluids, row["volume_defect"]
@@ -75,11 +85,7 @@ def _core_flood(flood: Flood, row: Mapping[str, float]) -> dict[str, Any]:
             'Particles do not conserve it; outside a study, set transport.method = "conservative".',
             *("gained" if defect > 0 else "lost", abs(defect)),
         )
-    if flood.schedule.is_held():
-        log.warning(
-            "Capillarity or weight holds the front, so the run has ended there. Raise the inlet's "
-            "pressure to go further, or set time.steps or time.end to wait."
-        )
+    warn_if_held(flood.schedule)
     sizes = island_sizes(flood.stokes, flood.phase != gauge.invader)
     stress = fluids.viscosity[gauge.invader] * row["inflow"] / gauge.inlet_width
     return {
@@ -180,14 +186,15 @@ def write(
         plots.study(comm, folder, found, flood.tracker.names, times, study.averages())
 
 
+def text(value: Any, unit: str = "") -> str:
+    """A number of a summary, a list of them, or none."""
+    if isinstance(value, list):
+        return ", ".join(text(item, unit) for item in value)
+    return "none" if value is None else f"{value:.4g}{unit}"
+
+
 def table(summary: Mapping[str, Any]) -> list[tuple[str, str]]:
     """The rows that the command prints."""
-
-    def text(value: Any, unit: str = "") -> str:
-        if isinstance(value, list):
-            return ", ".join(text(item, unit) for item in value)
-        return "none" if value is None else f"{value:.4g}{unit}"
-
     rows = [("unknowns", f"{summary['fine_dofs']} fine, {summary['coarse_dofs']} coarse")]
     rows.append(("steps", f"{summary['steps']}, to time {summary['time']:.4g}"))
     keys = ("porosity", "permeability", "saturation", "relative_permeability")

@@ -11,6 +11,7 @@ from hpc_mcgms.errors import InputError
 from hpc_mcgms.io.case.twophase import TwoPhaseCase
 from hpc_mcgms.io.results import checkpoint
 from hpc_mcgms.io.results.folder import writing
+from hpc_mcgms.io.results.signals import Stopped
 from hpc_mcgms.mesh.blocks import CoarseGrid
 from hpc_mcgms.mesh.mesh import Mesh
 from hpc_mcgms.parallel import log, on_root
@@ -40,7 +41,28 @@ _LASTING = {
 """The keys that a resumed run may not change."""
 
 _FINE_RUN = "run.fine_run"
-_REMEDY = "Resume with the case that made it, or start again with --overwrite."
+REMEDY = "Resume with the case that made it, or start again with --overwrite."
+
+
+def require_folder(folder: Path | None, resumed: bool) -> None:
+    """Refuse to resume from nowhere."""
+    if folder is None and resumed:
+        raise InputError("A run can be resumed only from an output folder. Name one.")
+
+
+def is_due(case: TwoPhaseCase, step: int, first: int, last: bool, signal: str | None) -> bool:
+    """Whether a state gets a checkpoint, in a job that began at the ``first`` step."""
+    every = case.run.checkpoint_steps
+    return bool(signal or (every and (last or (step > first and step % every == 0))))
+
+
+def stop_if(signal: str | None, step: int, last: bool) -> None:
+    """End a run whose checkpoint a signal asked for."""
+    if signal and not last:
+        raise Stopped(
+            f"{signal} stopped the run at step {step}, with a checkpoint. "
+            "Continue it with --resume."
+        )
 
 
 def inputs_of(
@@ -98,7 +120,7 @@ def require_same_fine_run(flood: Flood, rows: Rows, folder: Path) -> None:
     """Refuse a fine run whose present step is not that of the checkpoint's rows. Collective."""
     same = np.array_equal(flood.stepper.concentration, rows["concentration"])
     if not flood.comm.allreduce(same, op=MPI.LAND):
-        raise InputError(f"The checkpoint in {folder} was made with another {_FINE_RUN}. {_REMEDY}")
+        raise InputError(f"The checkpoint in {folder} was made with another {_FINE_RUN}. {REMEDY}")
 
 
 def save(flood: Flood, inputs: resume.Inputs, folder: Path, tables: dict[str, np.ndarray]) -> None:
@@ -123,16 +145,16 @@ def load(
     if not comm.bcast(path.exists()):
         return None
     record, what = checkpoint.read_record(comm, path, "checkpoint"), f"The checkpoint {path}"
-    resume.require_same(record, _lasting(inputs), _LASTING, what, _REMEDY)
+    resume.require_same(record, _lasting(inputs), _LASTING, what, REMEDY)
     if "contents" not in record:
         if record["settings"].get(f"use of {_FINE_RUN}") != (_FINE_RUN in inputs.contents):
-            raise InputError(f"{what} was made with another {_FINE_RUN}. {_REMEDY}")
+            raise InputError(f"{what} was made with another {_FINE_RUN}. {REMEDY}")
         if case.initial.file is not None:
             log.warning("%s does not record what initial.file held, so that is not checked.", what)
     keys = checkpoint.Keys(comm, mesh.cell_ids)
     rows, record, tables = checkpoint.load(comm, path, "checkpoint", keys)
     if (stored := method_of(rows)) and case.transport.method not in (None, stored):
-        raise InputError(f"{what} was made with another transport.method. {_REMEDY}")
+        raise InputError(f"{what} was made with another transport.method. {REMEDY}")
     log.info("Resuming at step %d.", record["clock"]["step"])
     if case.run.mode == "predict" and record["ranks"] == comm.size:
         stokes, rows = move_blocks(stokes, rows, grid, tables["owner"])

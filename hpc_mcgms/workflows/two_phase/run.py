@@ -8,10 +8,10 @@ from typing import Any
 
 from mpi4py import MPI
 
-from hpc_mcgms.errors import InputError, McgmsError
+from hpc_mcgms.errors import McgmsError
 from hpc_mcgms.io.case.twophase import TwoPhaseCase
 from hpc_mcgms.io.results.folder import withdraw
-from hpc_mcgms.io.results.signals import Signals, Stopped
+from hpc_mcgms.io.results.signals import Signals
 from hpc_mcgms.mesh.mesh import Mesh
 from hpc_mcgms.parallel import Timers, progress
 from hpc_mcgms.parallel.memory import require_memory
@@ -32,8 +32,7 @@ def open_job(
     case: TwoPhaseCase, comm: MPI.Comm, folder: Path | None, mesh: Mesh | None, resume: bool
 ) -> Iterator["TwoPhaseJob"]:
     """Read a case's input. Its solvers are freed unless this rank may have failed alone."""
-    if folder is None and resume:
-        raise InputError("A run can be resumed only from an output folder. Name one.")
+    restart.require_folder(folder, resume)
     with Signals(comm, catch=folder is not None) as signals:
         job = TwoPhaseJob(case, comm, folder, mesh, resume, signals)
         try:
@@ -79,7 +78,7 @@ class TwoPhaseJob:
         first, clock = flood.clock.step, flood.clock
         for _ in progress(count(), "steps", flood.schedule.steps_left()):
             last = flood.schedule.finished()
-            self._save(flood, recorder, clock.step > first, last)
+            self._save(flood, recorder, first, last)
             with self.timers("steps"):
                 flood.solve()
                 study = self._study if clock.main_step >= 0 else None
@@ -122,22 +121,16 @@ class TwoPhaseJob:
                 restart.clear(flood.comm, case, folder)
         return flood, Recorder(flood, folder, tables)
 
-    def _save(self, flood: Flood, recorder: Recorder, moved_on: bool, last: bool) -> None:
+    def _save(self, flood: Flood, recorder: Recorder, first: int, last: bool) -> None:
         """Write a checkpoint if one is due, or a signal has come."""
-        step, every = flood.clock.step, self._case.run.checkpoint_steps
-        signal = self._signals.received()
-        due = every and (last or (moved_on and step % every == 0))
-        if self._folder is None or not (due or signal):
+        step, signal = flood.clock.step, self._signals.received()
+        if self._folder is None or not restart.is_due(self._case, step, first, last, signal):
             return
         with self.timers("checkpoint"):
             tables = recorder.tables() | (self._study.tables() if self._study else {})
             restart.save(flood, self.inputs, self._folder, tables)
             recorder.write_tables()
-        if signal and not last:
-            raise Stopped(
-                f"{signal} stopped the run at step {step}, with a checkpoint. "
-                "Continue it with --resume."
-            )
+        restart.stop_if(signal, step, last)
 
     def close(self) -> None:
         """Free the solvers."""

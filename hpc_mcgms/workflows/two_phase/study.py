@@ -38,15 +38,20 @@ class EdgeState:
     Attributes:
         count: The number of continua.
         beyond: (m, 3) the concentration across each facet of the target, or the cell's own.
+        outer: (m, 3) the same of the continuum.
         labels: The continuum of each facet of the edges.
         phases: The same with ganglia counted as phase 1.
     """
 
     def __init__(self, flood: Flood, edges: Edges) -> None:
         c, across = flood.stepper.concentration, flood.neighbours.across
-        beyond = np.where(across < 0, c[:, None], flood.neighbours.extend(c)[across])
-        self.count, self.beyond = flood.tracker.count, flood.window.take(beyond)
-        self.labels = edges.continua(flood.tracker.continuum, self.beyond)
+        continuum = np.maximum(flood.searched.give(flood.tracker.continuum), flood.phase)
+        self.beyond, outer = (
+            flood.window.take(np.where(across < 0, a[:, None], flood.neighbours.extend(a)[across]))
+            for a in (c, continuum)
+        )
+        self.count, self.outer = flood.tracker.count, outer
+        self.labels = edges.continua(flood.continuum, outer)
         self.phases = (self.labels == 1).astype(np.int64)
         self._edges = edges
 
@@ -98,10 +103,10 @@ class Study:
         with flood.timers("multiscale"):
             self.coarse = self._solver.solve(
                 window.take(flood.viscosity),
-                flood.tracker.continuum,
+                flood.continuum,
                 state.count,
                 boundary=fine,
-                facet_continuum=edges.facet_continua(flood.tracker.continuum, state.beyond),
+                facet_continuum=edges.facet_continua(flood.continuum, state.outer),
             )
         self.velocity = state.velocities(fine, self.coarse.flow.velocity)
 
@@ -177,7 +182,7 @@ class Study:
     def write_coefficients(self, path: Path) -> None:
         """Write the macroscopic coefficients of the last solve. Collective."""
         flood = self._flood
-        self._solver.write_coefficients(path, flood.tracker.continuum, flood.tracker.count)
+        self._solver.write_coefficients(path, flood.continuum, flood.tracker.count)
 
     def close(self) -> None:
         """Free the solver. Collective."""
@@ -189,7 +194,7 @@ class Study:
         fine, area = window.take(flood.flow.pressure), window.stokes.area
         sums = [area @ p.mean(axis=1) for p in (self.coarse.flow.pressure, fine)]
         means = flood.comm.allreduce(np.array(sums)) / flood.comm.allreduce(area.sum())
-        reference = self._solver.averages(fine, flood.tracker.continuum, flood.tracker.count)
+        reference = self._solver.averages(fine, flood.continuum, flood.tracker.count)
         return {
             "multiscale": self.coarse.pressure.T - means[0],
             "reference": reference.T - means[1],

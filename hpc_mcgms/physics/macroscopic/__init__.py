@@ -1,0 +1,1 @@
+"""The paper's macroscopic two-phase model, closed: its coefficients, their fit, and its flow."""

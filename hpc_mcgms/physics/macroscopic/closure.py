@@ -1,0 +1,113 @@
+"""The coefficients of the paper's section 4, as functions of a block's saturations.
+
+Continuum i has the saturation Sᵢ, the flux Uᵢ = ρᵢ Vᵢ with ρᵢ = φ Sᵢ, and the mobility
+λᵢ = Sᵢ mᵢ(S₂) / μᵢ, which vanishes with it. With λ = Σ λᵢ and fᵢ = λᵢ / λ, forces F drive
+
+    U = k (λ f fᵀ + R) F,    R = c (diag λᵢ - λ f fᵀ).
+
+R moves the continua past each other at no net flux. Both terms are symmetric, and their sum is
+positive for any coupling c > 0. The paper's α is ρ (k (λ f fᵀ + R))⁻¹ ρ.
+"""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from hpc_mcgms.io.results.closure import Curves
+
+SATURATIONS = np.linspace(0, 1, 201)
+"""Of phase 2, at the rows of a table."""
+
+COLUMNS = (
+    *("mobility_1", "mobility_2", "mobility_ganglia", "trapped", "exchange", "coupling"),
+    *("dispersion", "capillary_pressure", "transfer_length", "brinkman"),
+)
+"""Of a table. cpp/amounts.cpp reads the first eight."""
+
+PHASE = [0, 1, 0]
+"""Of the connected phase 1, phase 2 and the ganglia."""
+
+TRACE = 1e-6
+"""Where α is needed, every continuum has at least this share of the pores and of the mobility."""
+
+
+def corey(exponents: Sequence[float], residual: float, end: float = 1.0) -> dict[str, Any]:
+    """The mobilities of k₁ = (1 - s)ᵃ and k₂ = end sᵇ, with s = min(S₂ / (1 - residual), 1)."""
+    S, (a, b) = SATURATIONS.clip(1e-15, 1 - 1e-15), exponents  # The limits at both ends.
+    s = np.minimum(S / (1 - residual), 1)
+    second = np.maximum(end * s**b / S, np.finfo(float).eps)
+    return {"mobility_1": ((1 - s) ** a / (1 - S)).tolist(), "mobility_2": second.tolist()}
+
+
+def tabulate(curves: Curves, viscosity: Sequence[float]) -> np.ndarray:
+    """(saturations, columns) with each mobility over its viscosity."""
+    given = [getattr(curves, name) for name in COLUMNS]
+    table = np.column_stack([np.interp(SATURATIONS, np.linspace(0, 1, len(v)), v) for v in given])
+    table[:, :3] /= np.take(viscosity, PHASE)
+    return table
+
+
+def settled(table: np.ndarray) -> np.ndarray:
+    """(saturations, 3) the state of each row once the exchange has ended."""
+    trapped, rest = table[:, COLUMNS.index("trapped")], 1 - SATURATIONS
+    return np.column_stack([rest * (1 - trapped), SATURATIONS, rest * trapped])
+
+
+class State(NamedTuple):
+    """Some blocks' saturations (n, 3), and their rows (n, columns) of a table."""
+
+    S: np.ndarray
+    rows: np.ndarray
+
+    @classmethod
+    def of(cls, S: np.ndarray, tables: np.ndarray, region: np.ndarray | int = 0) -> "State":
+        """Interpolate in the table of each block's region."""
+        last = len(SATURATIONS) - 1
+        place = S[:, 1].clip(0, 1) * last
+        row = np.minimum(place.astype(int), last - 1)
+        flat, first = tables.reshape(-1, len(COLUMNS)), region * len(SATURATIONS) + row
+        low, high = flat.take(first, axis=0), flat.take(first + 1, axis=0)
+        return cls(S.clip(0), low + (place - row)[:, None] * (high - low))
+
+    def column(self, name: str) -> np.ndarray:
+        """(n,) one of the ``COLUMNS``."""
+        return self.rows[:, COLUMNS.index(name)]
+
+    @property
+    def mobilities(self) -> np.ndarray:
+        """(n, 3) λᵢ."""
+        return self.S * self.rows[:, :3]
+
+
+def relative(mobilities: np.ndarray, coupling: np.ndarray) -> np.ndarray:
+    """(n, 3, 3) R, with at least a ``TRACE`` of each continuum."""
+    own = np.maximum(mobilities, TRACE * mobilities.sum(axis=1, keepdims=True))
+    shared = own[:, :, None] * own[:, None] / own.sum(axis=1)[:, None, None]
+    return coupling[:, None, None] * (own[:, :, None] * np.eye(3) - shared)
+
+
+def papers_coefficients(
+    table: np.ndarray, viscosity: Sequence[float], porosity: float, permeability: float
+) -> dict[str, np.ndarray]:
+    """By the paper's names, its coefficients along one axis in the ``settled`` states.
+
+    ``gamma`` is the stress on phase 2 for a unit flux, whose gradient makes the dispersion.
+    ``transfer`` is what D adds to ∇ρ: the volume that a unit P₂ - P₁ moves in a unit time.
+    """
+    state = State(settled(table), table)
+    own, rho = state.mobilities, porosity * state.S
+    total, R = own.sum(axis=1), permeability * relative(own, state.column("coupling"))
+    f = own / total[:, None]
+    K = permeability * total[:, None, None] * f[:, :, None] * f[:, None] + R
+    alpha = rho[:, :, None] * np.linalg.inv(K) * rho[:, None]
+    theta = rho * np.take(viscosity, PHASE) * state.column("brinkman")[:, None]
+    drag = (state.column("dispersion") / R[:, 1, 1])[1:-1]
+    gamma = np.cumsum(np.pad(drag * np.gradient(f[:, 1])[1:-1], 1))
+    names = "1", "2", "g"
+    found = {
+        f"alpha_{names[i]}{names[j]}": alpha[:, i, j] for i, j in np.transpose(np.triu_indices(3))
+    }
+    for symbol, values in (("theta", theta), ("rho", rho), ("E", rho)):
+        found |= {f"{symbol}_{name}": column for name, column in zip(names, values.T, strict=True)}
+    return found | {"gamma": gamma, "transfer": R[:, 1, 1] / state.column("transfer_length") ** 2}

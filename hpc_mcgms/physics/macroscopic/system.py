@@ -1,0 +1,63 @@
+"""A symmetric system whose pattern is fixed: a sum of small matrices, with a direct solver."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from hpc_mcgms.linalg.petsc import PETSc
+from hpc_mcgms.linalg.solvers import CHOLESKY, Options, Solver, prefixed
+from hpc_mcgms.parallel import SharedIndex, sum_below
+from hpc_mcgms.ragged import join, summed
+
+PREFIX = "macroscopic_"
+
+_PIVOTED: Options = CHOLESKY | {"mat_mumps_icntl_14": 200, "mat_mumps_icntl_10": -1}
+_SMALL: Options = {
+    "ksp_type": "preonly",
+    "pc_type": "cholesky",
+    "pc_factor_mat_ordering_type": "nd",
+}
+
+
+class System:
+    """All is collective; ``close`` it on every rank."""
+
+    def __init__(
+        self, shared: SharedIndex, held: np.ndarray, dofs: Sequence[np.ndarray], positive: bool
+    ) -> None:
+        """Take the n unknowns' copies, a mask of the given ones, and each term's (m, k)."""
+        self._shared, self._held, self._dofs = shared, held, dofs
+        self._free = shared.owned & ~held
+        number = np.full(len(held), -1)
+        count = int(self._free.sum())
+        number[self._free] = sum_below(shared.comm, count) + np.arange(count)
+        number = shared.copied(number).astype(PETSc.IntType)
+        A = PETSc.Mat().createAIJ([(count, None)] * 2, comm=shared.comm)
+        A.setPreallocationCOO(
+            join((number[d].repeat(d.shape[1]) for d in dofs), PETSc.IntType),
+            join((np.tile(number[d], d.shape[1]).ravel() for d in dofs), PETSc.IntType),
+        )
+        A.setOption(PETSc.Mat.Option.SYMMETRIC, True)
+        A.setOption(PETSc.Mat.Option.SYMMETRY_ETERNAL, True)
+        options = _SMALL if positive else _PIVOTED
+        if positive and shared.comm.size > 1:
+            options = {"ksp_type": "preonly", "pc_type": "redundant"} | prefixed(
+                "redundant_", _SMALL
+            )
+        self._A, self._solver = A, Solver(A, PREFIX, options, "macroscopic flow solver")
+
+    def solve(
+        self, matrices: Sequence[np.ndarray], load: np.ndarray, given: np.ndarray | None = None
+    ) -> np.ndarray:
+        """The (n,) solution, for the terms' (m, k, k) matrices and this rank's part of a load."""
+        x = np.zeros(len(load)) if given is None else given * self._held
+        if given is not None:
+            for dofs, terms in zip(self._dofs, matrices, strict=True):
+                load = load - summed(dofs, terms @ x[dofs, None], len(load))
+        self._A.setValuesCOO(join(terms.ravel() for terms in matrices))
+        x[self._free] = self._solver.solve(self._shared.sum(load)[self._free])
+        return self._shared.copied(x)
+
+    def close(self) -> None:
+        """Free the PETSc objects."""
+        self._solver.close()

@@ -1,0 +1,79 @@
+"""Transport of the continua's amounts on a coarse grid alone: the paper's (26), closed.
+
+    ∂ₜ(φ Sᵢ) + ∇·(fᵢ U - d |U| ∇fᵢ + k R F) = exchange
+
+f is taken upstream, and R from the block that each continuum leaves. d is the dispersion length,
+less the half block that upwinding disperses by itself. Phase 1 turns into ganglia at the rate
+``exchange`` |U| (``trapped`` (S₁ + S_g) - S_g). What leaves one block enters the next, and
+explicit steps are short enough to keep every amount positive.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from hpc_mcgms import _core
+
+COURANT = 0.5
+"""The most of a block that the fastest wave crosses in a step."""
+
+
+class Network(NamedTuple):
+    """Blocks, the faces between them, and the doors to the outside.
+
+    Attributes:
+        volume, region: (n,) each block's pore volume, and its place in the tables as int32.
+        pairs: (faces, 2) int32, the blocks on both sides.
+        geometry: (faces, 2) k area / distance, and 1 / distance.
+        doors, feed: The int32 block of each, and phase 2's share of what enters or NaN.
+    """
+
+    volume: np.ndarray
+    region: np.ndarray
+    pairs: np.ndarray
+    geometry: np.ndarray
+    doors: np.ndarray
+    feed: np.ndarray
+
+
+class Current(NamedTuple):
+    """A flow through a network.
+
+    Attributes:
+        flux: (faces,) from the first block to the second.
+        drive: (faces, 3) as a ``Flow`` has it.
+        leaving: (doors,) the flux to the outside.
+        speed: (n,) |U| / φ.
+    """
+
+    flux: np.ndarray
+    drive: np.ndarray
+    leaving: np.ndarray
+    speed: np.ndarray
+
+
+def carry(
+    S: np.ndarray,
+    network: Network,
+    tables: np.ndarray,
+    current: Current,
+    time: float,
+    courant: float = COURANT,
+    steps: int = 2**31 - 1,
+    ranks: tuple[Callable[[], object], Callable[[float], float]] | None = None,
+) -> tuple[float, np.ndarray]:
+    """Move (n, 3) saturations in place for a time, or for at most some steps.
+
+    ``ranks`` fills the blocks of other ranks in S, and takes a maximum over ranks.
+
+    Returns:
+        The time that has passed, and (doors, 3) the volume of each continuum that has left.
+    """
+    (volume, region, pairs, geometry, doors, feed), (flux, drive, leaving, speed) = network, current
+    passed = np.zeros((len(doors), 3))
+    elapsed = _core.carry(
+        *(S, volume, region, tables, pairs, geometry, flux, drive, doors, feed, leaving, speed),
+        *(passed, time, courant, steps, *(ranks or (None, None))),
+    )
+    return elapsed, passed

@@ -1,0 +1,1 @@
+"""From floods of a small sample to a closure of the macroscopic model."""

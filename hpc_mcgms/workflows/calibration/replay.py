@@ -1,0 +1,94 @@
+"""The macroscopic model of a recorded flood: a chain of its slabs, under the same inflow."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from hpc_mcgms.physics.macroscopic.closure import State
+from hpc_mcgms.physics.stokes.slabs import Rock
+from hpc_mcgms.transport.amounts import Current, Network, carry
+from hpc_mcgms.workflows.calibration.records import Record
+
+TIMES = 50
+"""At which a flood is compared."""
+
+
+class Course(NamedTuple):
+    """A flood at the ``TIMES``: (T, n, 3) saturations, and its pressure drop over its inflow."""
+
+    saturations: np.ndarray
+    resistance: np.ndarray
+
+
+class Replay:
+    """Runs one flood with any closure.
+
+    Attributes:
+        record: The flood.
+        injected: (T,) the pore volumes at which it is compared.
+        inflow: (T,) its flux around each.
+        measured: Its own course.
+    """
+
+    def __init__(self, record: Record, rock: Rock, width: float) -> None:
+        self.record, n = record, len(record.volumes)
+        self.injected = record.injected[-1] * np.arange(1, TIMES + 1) / TIMES
+        self.inflow, drop = map(self._around, (record.inflow, record.drop))
+        slabs = record.saturations.reshape(len(record.injected), -1).T
+        amounts = np.array([np.interp(self.injected, record.injected, slab) for slab in slabs])
+        self.measured = Course(amounts.T.reshape(TIMES, n, 3), drop / self.inflow)
+        # Lengths follow the pore volume, so that a slab's own porosity does not matter.
+        self._section = rock.porosity * width
+        distance = (record.volumes[1:] + record.volumes[:-1]) / 2 / self._section
+        self._network = Network(
+            record.volumes,
+            np.zeros(n, np.int32),
+            np.column_stack([np.arange(n - 1), np.arange(1, n)]).astype(np.int32),
+            np.column_stack([rock.permeability * width / distance, 1 / distance]),
+            np.array([0, n - 1], np.int32),
+            np.array([1.0, np.nan]),
+        )
+
+    def _around(self, values: np.ndarray) -> np.ndarray:
+        """Means around the times, which smooth the jumps of menisci."""
+        injected = self.record.injected
+        sums = np.r_[0, np.cumsum(np.diff(injected) * values[:-1])]
+        ends = (self.injected + [[-0.5], [0.5]] * self.injected[:1]).clip(max=injected[-1])
+        return np.diff(np.interp(ends, injected, sums), axis=0)[0] / (ends[1] - ends[0])
+
+    def mean(self, course: Course) -> np.ndarray:
+        """(T, 3) the saturations of the whole."""
+        return self.record.volumes @ course.saturations / self.record.volumes.sum()
+
+    def run(self, table: np.ndarray) -> tuple[Course, np.ndarray]:
+        """The model's course, and (T,) phase 2's share of the outflow."""
+        n, volume = len(self.record.volumes), self.injected[0] * self.record.volumes.sum()
+        S, found = np.tile([1.0, 0.0, 0.0], (n, 1)), np.empty((TIMES, n, 3))
+        drifts = np.ptp(State(S, table).column("capillary_pressure")) > 0
+        drive, ones = np.zeros(((n - 1) * drifts, 3)), np.ones(n)
+        for k, q in enumerate(self.inflow):
+            current = Current(q * ones[1:], drive, np.array([-q, q]), q / self._section * ones)
+            carry(S, self._network, table[None], current, volume / q)
+            found[k] = S
+        state = State.of(found.reshape(-1, 3), table)
+        total = state.mobilities.sum(axis=1).reshape(TIMES, n)
+        share = state.mobilities[:, 1].reshape(TIMES, n) / total
+        faces = np.column_stack([np.ones(TIMES), (share[:, 1:] + share[:, :-1]) / 2, share[:, -1]])
+        jump = -np.vecdot(state.column("capillary_pressure").reshape(TIMES, n), np.diff(faces))
+        return Course(found, 1 / total @ self.record.resistances + jump / self.inflow), share[:, -1]
+
+    def errors(self, table: np.ndarray, arrival: float) -> dict[str, float | None]:
+        """The largest error of the mean saturation, and the others in percent."""
+        course, share = self.run(table)
+        off = abs(self.mean(course) - self.mean(self.measured)).max(axis=0)
+        measured, through = self.measured.resistance, self.record.breakthrough
+        reached = np.interp(arrival, np.maximum.accumulate(share), self.injected, right=np.nan)
+        early = 100 * float(reached / through - 1)
+        return {
+            "saturation": float(off[1]),
+            "ganglia": float(off[2]),
+            "breakthrough": early if np.isfinite(early) else None,
+            "pressure_drop": float(
+                100 * abs(course.resistance - measured).sum() / abs(measured).sum()
+            ),
+        }

@@ -1,0 +1,1 @@
+"""A two-phase flood on the coarse grid alone, with a closure."""

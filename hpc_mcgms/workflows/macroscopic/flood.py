@@ -1,0 +1,172 @@
+"""The steps of a macroscopic flood: a flow, then as much transport as that flow is good for."""
+
+from functools import partial
+
+import numpy as np
+from mpi4py import MPI
+
+from hpc_mcgms.errors import InputError
+from hpc_mcgms.io.case.twophase import TwoPhaseCase
+from hpc_mcgms.parallel import Timers
+from hpc_mcgms.physics.macroscopic.brinkman import Brinkman
+from hpc_mcgms.physics.macroscopic.darcy import Darcy
+from hpc_mcgms.physics.macroscopic.problem import Problem
+from hpc_mcgms.physics.stokes import gauge
+from hpc_mcgms.transport.amounts import COURANT, Current, Network, carry
+from hpc_mcgms.workflows.macroscopic.setup import is_darcy
+from hpc_mcgms.workflows.two_phase.schedule import Clock, Schedule
+
+HISTORY = (
+    *("step", "time", "pore_volumes", *gauge.COLUMNS, "trapped_volume"),
+    *("volume_defect", "pressure_1", "pressure_2"),
+)
+
+RESISTANCE_CHANGE, VOLUME_CHANGE = 0.04, 0.02
+"""A step changes the resistance and moves the pores by about these shares, times ``time.cfl``."""
+
+AT_REST = 1e-9
+"""A step in which less of the pore volume enters has made no progress."""
+
+_TINY = np.finfo(float).tiny
+_PHASES = np.array([[1.0, 0.0], [0.0, 1.0], [1.0, 0.0]])
+"""Sums the continua by phase."""
+
+
+class Flood:
+    """Each step is ``solve``, then ``advance``. Collective; ``close`` it on every rank.
+
+    Attributes:
+        S: (n, 3) the saturations of the continua.
+        volume: (n,) the pore volume of this rank's blocks, and 0 for the others.
+        state, flow, velocity: Those of the last ``solve``; the last is (n, 2) U.
+        row: Its ``HISTORY``, by name.
+    """
+
+    def __init__(
+        self, case: TwoPhaseCase, problem: Problem, S: np.ndarray, clock: Clock, timers: Timers
+    ) -> None:
+        self.problem, self.S, self.clock, self._timers = problem, S, clock, timers
+        self.schedule, grid = Schedule(case.time, clock), problem.grid
+        self.solver: Darcy | Brinkman = (
+            Darcy(problem)
+            if is_darcy(case)
+            else Brinkman(problem, case.closure.gradient, case.closure.pressure == "continua")
+        )
+        self._courant, self._mine = min(case.time.cfl, COURANT), grid.mine[grid.doors]
+        geometry = np.column_stack([problem.conductance(1.0), 1 / grid.distance])[grid.inner]
+        self._network = Network(
+            *(problem.volume, problem.region, grid.blocks[grid.inner], geometry),
+            *(grid.blocks[grid.doors, 0], problem.feed),
+        )
+        self._ranks = partial(grid.fill, S), partial(grid.comm.allreduce, op=MPI.MAX)
+        self.volume, fed = problem.volume * grid.own, problem.feed[self._mine]
+        self.pore_volume, second, *feeds = grid.total(
+            [self.volume.sum(), self.volume @ S[:, 1], (fed == 0).sum(), (fed == 1).sum()]
+        )
+        self.invader = int(feeds[1] > 0 or feeds[0] == 0)
+        clock.start = 0
+        if clock.expected is None:
+            clock.expected = second / self.pore_volume
+
+    def solve(self) -> None:
+        """Find the flow of this state, and measure it."""
+        with self._timers("coarse"):
+            self.state = self.problem.state(self.S)
+            self.flow = self.solver.solve(self.state)
+        with self._timers("measurement"):
+            self.velocity = self.problem.grid.velocity(self.flow.flux)
+            self._measure()
+
+    def _measure(self) -> None:
+        problem, grid, clock, cell = (
+            self.problem,
+            self.problem.grid,
+            self.clock,
+            self._network.doors,
+        )
+        self._leaving = grid.outward * self.flow.flux[grid.doors]
+        mobilities, leaving = self.state.mobilities, self._leaving * self._mine
+        out, ends = leaving.clip(0), np.array([leaving < 0, leaving > 0]) * grid.area[grid.doors]
+        shares = mobilities[cell] / mobilities[cell].sum(axis=1, keepdims=True)
+        sums = [
+            self.volume @ self.state.S,
+            [-leaving.clip(max=0).sum(), out @ problem.media.arrival[problem.region[cell]]],
+            out @ shares @ _PHASES,
+            ends @ problem.door_pressures(self.state, self.flow),
+            ends.sum(axis=1),
+            (self.volume @ mobilities * problem.viscosity) @ _PHASES,
+            self.volume @ (self.state.S * self.flow.pressure) @ _PHASES,
+        ]
+        amounts, (inflow, self._arrival), outflows, pressures, areas, relative, phases = np.split(
+            grid.total(np.concatenate(sums)), range(3, 15, 2)
+        )
+        present, saturation = amounts @ _PHASES, amounts[1] / self.pore_volume
+        pressures /= np.where(areas > 0, areas, np.nan)
+        values = [clock.step, clock.time, clock.injected, saturation, inflow, *outflows]
+        values += [pressures[0] - pressures[1], *relative / self.pore_volume, amounts[2]]
+        values += [clock.volume_defect(saturation)]
+        values += list(problem.level + phases / np.where(present > 0, present, np.nan))
+        self.row = dict(zip(HISTORY, values, strict=True))
+
+    def note_breakthrough(self, before: dict[str, float] | None) -> None:
+        """Interpolate when the entering phase had the closure's share of the outflow."""
+        clock, row = self.clock, self.row
+        if clock.breakthrough_time is not None or not self._arrival:
+            return
+        arrival = self._arrival / (row["outflow_1"] + row["outflow_2"])
+        rows = [before or row, row]
+        shares = [
+            r[f"outflow_{self.invader + 1}"] / max(r["outflow_1"] + r["outflow_2"], _TINY)
+            for r in rows
+        ]
+        if shares[1] >= arrival:
+            clock.breakthrough_time, clock.breakthrough_pore_volumes = (
+                float(np.interp(arrival, shares, [r[key] for r in rows]))
+                for key in ("time", "pore_volumes")
+            )
+
+    def advance(self) -> None:
+        """Move the saturations and the clock."""
+        with self._timers("transport"):
+            problem, grid, clock, flow = self.problem, self.problem.grid, self.clock, self.flow
+            rate = self.row["inflow"] / self.pore_volume
+            speed = np.hypot(*self.velocity.T) * grid.size.prod() / problem.volume
+            drive = flow.drive[grid.inner] if len(flow.drive) else flow.drive
+            longest = VOLUME_CHANGE * self._courant / rate if rate > 0 else np.inf
+            dt, passed = carry(
+                *(self.S, self._network, problem.media.tables),
+                Current(flow.flux[grid.inner], drive, self._leaving, speed),
+                self.schedule.limit(min(clock.planned or np.inf, longest), rate),
+                self._courant,
+                self.solver.steps if clock.planned else 1,
+                self._ranks if grid.is_cut else None,
+            )
+            dt = dt if grid.is_cut else grid.comm.bcast(dt)
+            if dt == np.inf:
+                raise InputError(
+                    "Nothing drives the flow. Give a boundary a velocity or a pressure, or set "
+                    "fluids.force."
+                )
+            before, after = (s.mobilities @ np.ones(3) for s in (self.state, problem.state(self.S)))
+            dissipation = (self.velocity**2 / problem.permeability) @ np.ones(2) * grid.own / before
+            lost, moved, changed, whole = grid.total(
+                [
+                    self._mine @ passed[:, 1],
+                    self.volume @ abs(self.S[:, 1] - self.state.S[:, 1]),
+                    dissipation @ abs(np.log(after / before)),
+                    dissipation.sum(),
+                ]
+            )
+        change = max(
+            moved / self.pore_volume / VOLUME_CHANGE, changed / (whole or 1) / RESISTANCE_CHANGE
+        )
+        clock.planned = max(dt, min(2 * dt, clock.planned or 0)) / max(change / self._courant, 0.5)
+        clock.expected = (clock.expected or 0.0) - lost / self.pore_volume
+        clock.entered += rate * dt
+        self.schedule.tick(dt, rate)
+        self.schedule.note_progress(rate * dt - AT_REST)
+        self.schedule.refuse_endless(rate)
+
+    def close(self) -> None:
+        """Free the solver."""
+        self.solver.close()
