@@ -2,9 +2,10 @@
 
 mpirun -n 2 python benchmarks/predict.py [-o OUT.json] [--set key=value]
 
-Fingers are grown on the mesh of Test A, and both modes continue from them on each mesh. A step is
-the detection of ganglia, the flow solve and the conservative transport. The errors are those of the
-predicted velocity in L2: from a cold start on frozen fingers, and while they move.
+Fingers are grown among the obstacles of the example `fingers`, and both modes continue from them on
+each mesh. A step is the detection of ganglia, the flow solve and the conservative transport. The
+errors are those of the predicted velocity in L2: from a cold start on frozen fingers, and while
+they move.
 """
 
 import argparse
@@ -39,7 +40,7 @@ GROWTH, WARM_UP = 550, 20
 
 def start(path: Path, settings: list[str], fingers: tuple | None = None) -> Flood:
     """A flood, from the concentration of the nearest of the fingers' points if given."""
-    whole = "target.x=", "time.start_at_front=", "run.seed="
+    whole = "target.x=", "time.start_at_front=", "time.cfl=", "mesh.parameters.h=0.0086"
     case = load_case(path, comm, [*whole, *settings])
     stokes, grid, c, _ = prepare_flow(case, comm)
     if fingers is not None:
@@ -114,7 +115,7 @@ def main() -> None:
     arguments, began = parser.parse_args(), time.perf_counter()
 
     with tempfile.TemporaryDirectory() as folder:
-        path = comm.bcast(write_example("test-a", folder) if comm.rank == 0 else None)
+        path = comm.bcast(write_example("fingers", folder) if comm.rank == 0 else None)
         with closing(start(path, ["run.mode=predict", "coarse.blocks=[10,5]"])) as flood:
             run(flood, GROWTH)
             state = flood.stokes.mesh.centroids, flood.stepper.concentration

@@ -1,4 +1,4 @@
-"""The cost of the paper's Test B on 2 ranks: its steps, its particles, and its memory.
+"""The cost of a study of the paper's size on 2 ranks: its steps, its particles, and its memory.
 
 python benchmarks/two_phase.py [-o OUT.json] [--whole]
 
@@ -19,15 +19,18 @@ from hpc_mcgms.cli.launcher import THREAD_VARIABLES, find_mpirun
 
 SHORT, LONG = 50, 300
 
+TEST = "mesh.parameters.h=0.0086", "time.cfl=0.5", "time.steps=451", "run.seed=2", "output.every=25"
+"""Makes the example as large and as long as the paper's tests."""
+
 
 def study(*settings: str) -> dict[str, Any]:
-    """The summary of Test B with these settings, and the seconds of the whole process."""
+    """The summary of the study with these settings, and the seconds of the whole process."""
     with tempfile.TemporaryDirectory() as out:
         command = ["env", *(f"{name}=1" for name in THREAD_VARIABLES), find_mpirun(), "-n", "2"]
-        command += [sys.executable, "-m", "hpc_mcgms", "run", "--example", "test-b", "-o", out]
+        command += [sys.executable, "-m", "hpc_mcgms", "run", "--example", "fingers", "-o", out]
         start = time.perf_counter()
         done = subprocess.run(
-            [*command, *(f"--set={setting}" for setting in settings)],
+            [*command, *(f"--set={setting}" for setting in (*TEST, *settings))],
             capture_output=True,
             text=True,
         )

@@ -9,6 +9,7 @@ from typing import Any
 from markup import inline, table
 
 import hpc_mcgms
+from hpc_mcgms.workflows.macroscopic.run import MacroscopicSolution
 from hpc_mcgms.workflows.two_phase.report import TwoPhaseSolution
 
 _LISTS = {"Args": "Argument", "Attributes": "Attribute", "Raises": "Raises"}
@@ -34,7 +35,7 @@ def reference() -> str:
     return "\n\n".join(
         [
             *(f"## `{f.__name__}`\n\n{_call(f.__name__, f)}" for f in functions),
-            *map(_class, [*classes, TwoPhaseSolution]),
+            *map(_class, [*classes, TwoPhaseSolution, MacroscopicSolution]),
             "## Errors",
             table(["Class", "Bases", "Exit status", "Meaning"], rows),
         ]

@@ -70,7 +70,7 @@ def _rows(prefix: str, model: Model, keys: Sequence[str]) -> Iterator[list[str]]
     for key in keys:
         yield _row(prefix, model, key)
         inner, suffix = _table_of(model.model_fields[key].annotation)
-        if inner is not None:
+        if inner is not None and inner not in (*SHARED, model.__base__):
             yield from _rows(f"{prefix}{key}{suffix}.", inner, list(inner.model_fields))
 
 

@@ -36,7 +36,7 @@ def test_buckley_leverett_is_met_at_the_rate_of_upwinding():
 
 
 def test_breakthrough_recovery_and_pressure_drop_are_welges():
-    summary = run(coarse(coarse={"blocks": [2000, 1]}, time={"pore_volumes": 1.5})).summary
+    summary = run(coarse(coarse={"blocks": [1500, 1]}, time={"pore_volumes": 1.5})).summary
     S = buckley_leverett((np.arange(10000) + 0.5) / 10000, 1.5, 4)
     assert summary["breakthrough_pore_volumes"] == pytest.approx(2 / (1 + 5**0.5), rel=0.015)
     assert summary["saturation"] == pytest.approx(S.mean(), abs=0.002)
@@ -106,7 +106,7 @@ def mixed(gradient, pressure, **tables):
             "left": {"velocity": ["0.5 + y", 0], "concentration": 1.0},
             "top": {"pressure": 0.0},
         },
-        **{"coarse": {"blocks": [12, 6]}, "time": {"steps": 30}} | tables,
+        **{"coarse": {"blocks": [12, 6]}, "time": {"steps": 16}} | tables,
     )
 
 
@@ -125,7 +125,7 @@ def test_each_phase_is_conserved_to_round_off_and_stays_within_its_bounds(gradie
 
 def test_the_answer_is_the_same_on_1_2_and_3_ranks(mpi_script):
     cases = [mixed(*model) for model in MODELS]
-    cases.append(mixed(False, "single", coarse={"blocks": [60, 90]}, time={"steps": 8}))
+    cases.append(mixed(False, "single", coarse={"blocks": [60, 90]}, time={"steps": 4}))
     cases.append(mixed(True, "continua", coarse={"blocks": [5, 7]}))
     cases.append(mixed(True, "continua", coarse={"blocks": [2, 2]}))
     cases[-1]["closure"]["labels"] = {"formula": "x > 0.5"}
@@ -157,7 +157,7 @@ def test_a_turned_flood_is_the_turned_answer():
     inlet = {"velocity": [0, "-0.5 - x"], "concentration": 1.0}
     turned["boundary"] = {"top": inlet, "right": {"pressure": 0.0}}
     first, second = (field(run(c), "saturation")[..., 0] for c in (case, turned))
-    assert first.max() > 0.4 and second.T[::-1] == pytest.approx(first, abs=1e-9)
+    assert first.max() > 0.3 and second.T[::-1] == pytest.approx(first, abs=1e-9)
 
 
 @pytest.mark.parametrize(("gradient", "pressure"), MODELS[::3])

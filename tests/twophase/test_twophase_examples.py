@@ -16,7 +16,7 @@ from hpc_mcgms.examples import write_example
 
 @pytest.mark.parametrize("name", "abcde")
 def test_the_papers_tests(tmp_path, name):
-    settings = ["mesh.parameters.h=0.05", "time.start_at_front=0.0", "time.steps=3"]
+    settings = ["mesh.parameters.h=0.03", "time.start_at_front=0.0", "time.steps=3"]
     case = load_case(write_example(f"test-{name}", tmp_path), MPI.COMM_SELF, settings)
     summary = run(case).summary
     assert summary["steps"] == 3

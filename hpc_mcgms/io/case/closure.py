@@ -61,9 +61,9 @@ class ClosureSection(ClosureSource):
     pressure: Literal["single", "continua"] = "single"
     """One pressure in each block, or one for each continuum in it."""
     labels: CellValues | None = None
-    """A whole number for each block, such as `{ formula = "x > 0.5" }` or an image."""
+    """A whole number for each block, by the keys of cell values: a `formula`, or a `file`."""
     regions: Annotated[dict[str, ClosureSource], BeforeValidator(keys_as_text)] = {}
-    """By label, another closure."""
+    """By label, another closure, with the keys from `file` to `transfer_length`."""
 
     @model_validator(mode="after")
     def _labelled(self) -> Self:

@@ -61,6 +61,7 @@ class Validity(Section):
     contact_angle: float
     speed: _Pair
     saturation: _Share
+    pore_volumes: Positive
     axis: Literal["x", "y"]
     size: _Pair
 
@@ -70,6 +71,7 @@ class Closure(Section):
 
     porosity: Porosity
     permeability: _Pair
+    permeability_scatter: NonNegativeFloat = 0.0
     block: _Pair
     validity: Validity
     multicontinuum: Curves

@@ -9,7 +9,7 @@ R moves the continua past each other at no net flux. Both terms are symmetric, a
 positive for any coupling c > 0. The paper's α is ρ (k (λ f fᵀ + R))⁻¹ ρ.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -32,12 +32,15 @@ TRACE = 1e-6
 """Where α is needed, every continuum has at least this share of the pores and of the mobility."""
 
 
-def corey(exponents: Sequence[float], residual: float, end: float = 1.0) -> dict[str, Any]:
-    """The mobilities of k₁ = (1 - s)ᵃ and k₂ = end sᵇ, with s = min(S₂ / (1 - residual), 1)."""
-    S, (a, b) = SATURATIONS.clip(1e-15, 1 - 1e-15), exponents  # The limits at both ends.
+Curve = Callable[[np.ndarray], np.ndarray]
+
+
+def two_curves(first: Curve, second: Curve, residual: float, end: float = 1.0) -> dict[str, Any]:
+    """The mobilities of k₁ = first(1 - s) and k₂ = end second(s), with s = S₂ / (1 - residual)."""
+    S = SATURATIONS.clip(1e-15, 1 - 1e-15)  # The limits at both ends.
     s = np.minimum(S / (1 - residual), 1)
-    second = np.maximum(end * s**b / S, np.finfo(float).eps)
-    return {"mobility_1": ((1 - s) ** a / (1 - S)).tolist(), "mobility_2": second.tolist()}
+    invading = np.maximum(end * second(s) / S, np.finfo(float).eps)
+    return {"mobility_1": (first(1 - s) / (1 - S)).tolist(), "mobility_2": invading.tolist()}
 
 
 def tabulate(curves: Curves, viscosity: Sequence[float]) -> np.ndarray:

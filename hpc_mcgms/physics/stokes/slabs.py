@@ -31,10 +31,14 @@ PROBES = (
 
 
 class Rock(NamedTuple):
-    """What one fluid tells of a sample, without its ends."""
+    """What one fluid tells of a sample, without its ends.
+
+    ``scatter`` is the relative standard error of the permeability, by that of the sample's parts.
+    """
 
     porosity: float
     permeability: float
+    scatter: float
 
 
 class Slabs:
@@ -74,8 +78,12 @@ class Slabs:
     def rock(self, single: Flow) -> Rock:
         """From the flow of one fluid of unit viscosity."""
         inner, side = slice(MARGIN, -MARGIN), self.length / SLABS
-        resistance = self.resistances(single)[inner].mean()
-        return Rock(self.volumes[inner].mean() / side / self.width, side / self.width / resistance)
+        parts = self.resistances(single)[inner].reshape(-1, MARGIN).mean(axis=1)
+        return Rock(
+            self.volumes[inner].mean() / side / self.width,
+            side / self.width / parts.mean(),
+            parts.std(ddof=1) / parts.mean() / np.sqrt(len(parts)),
+        )
 
     def continua(self, shares: np.ndarray, isolated: np.ndarray) -> np.ndarray:
         """(3, m) each cell's share of the continua, from phase 2's and the mask of the islands.
@@ -127,9 +135,13 @@ class Slabs:
         return np.vstack([self._sums(*volumes, base, second * base, dissipation, *works), jump])
 
     def _jump(self, continua: np.ndarray, pressure: np.ndarray) -> np.ndarray:
-        """(2, slabs) P₂ - P₁ of the connected phases, and the lesser of their pure volumes."""
+        """(2, slabs) P₂ - P₁ of the connected phases, and the lesser of their pure volumes.
+
+        Both are taken over a ``MARGIN`` on each side, since a sharp front leaves no slab with both.
+        """
         weights = list(map(Pressures(self._stokes).weights, continua[:2]))
         sums = self._sums(*weights, *(w * pressure.mean(axis=1) for w in weights))
+        sums = sums @ (abs(np.subtract.outer(*[np.arange(SLABS)] * 2)) <= MARGIN)
         first, second = sums[2:] / np.maximum(sums[:2], np.finfo(float).tiny)
         return np.array([second - first, sums[:2].min(axis=0)])
 

@@ -13,8 +13,9 @@ from scipy.optimize import least_squares
 from scipy.special import comb, expit
 
 from hpc_mcgms.errors import SolverError
+from hpc_mcgms.io.case.twophase import Fluids
 from hpc_mcgms.io.results.closure import Curves
-from hpc_mcgms.physics.macroscopic.closure import PHASE, SATURATIONS, corey, tabulate
+from hpc_mcgms.physics.macroscopic.closure import COLUMNS, PHASE, SATURATIONS, tabulate, two_curves
 from hpc_mcgms.workflows.calibration.replay import Replay
 
 Functions = dict[str, Any]
@@ -23,10 +24,27 @@ Functions = dict[str, Any]
 SPREAD = {"profile": 0.05, "mean": 0.02, "ganglia": 0.1, "resistance": 0.1}
 """How far floods of one small sample differ, which weighs each kind of misfit."""
 
+JUMPY = 5.0
+"""The pressure drop differs so much more where menisci jump from pore to pore."""
+
 STIFFNESS = 0.1
 """The misfit of a unit bend in a polynomial's coefficients. It decides where the data do not."""
 
-TIP, BEND = 0.0, 0.0
+TIP = 2.0
+"""The misfit of a unit error in the logarithm of the speed of phase 2's first trace.
+
+In a short sample a front that spreads by dispersion looks like one that stretches for ever. Only
+an unstable one does stretch, so without surface tension a stable one leans on Koval's rule.
+"""
+
+LEANING = 1.0, 0.3
+"""The misfits of moving the probed capillary pressure by its mean, and of halving its rise."""
+
+SLOWEST, FASTEST = 0.1, 3.0
+"""Of phase 2 and of the ganglia, over phase 1. Beyond, only the time step would change."""
+
+ENCLOSING = 0.1
+"""Phase 2 needs about this saturation to enclose anything."""
 
 JOINED = 4
 """Slabs are compared in runs of so many, since one is thinner than a grain."""
@@ -40,8 +58,13 @@ def polynomial(
     return comb(n, k) * S**k * (1 - S) ** (n - k) @ coefficients
 
 
+def joined(saturations: np.ndarray) -> np.ndarray:
+    """The means of (T, slabs, 3) over runs of slabs."""
+    return saturations.reshape(len(saturations), -1, JOINED, 3).mean(axis=2)
+
+
 def minimise(
-    misfit: Callable[[np.ndarray], np.ndarray], start: Any, reach: float = 8
+    misfit: Callable[[np.ndarray], np.ndarray], start: Any, reach: float = 5
 ) -> np.ndarray:
     """The least-squares parameters within reach of a start."""
     start = np.array(start, float)
@@ -61,50 +84,63 @@ def minimise(
 class Fit:
     """Fits both models to some floods."""
 
-    def __init__(self, replays: Sequence[Replay], viscosity: Sequence[float], slab: float) -> None:
+    def __init__(self, replays: Sequence[Replay], fluids: Fluids, slab: float) -> None:
         """``slab`` is the length of one."""
-        self._replays, self._viscosity, self._slab = replays, viscosity, slab
+        self._replays, self._viscosity, self._slab = replays, fluids.viscosity, slab
+        self._has_menisci = fluids.surface_tension > 0
 
     def multicontinuum(self, probed: Functions) -> Curves:
         """The speeds of the continua, the total mobility, the exchange and the dispersion."""
-        mu = np.take(self._viscosity, PHASE)
+        mu, rest = np.take(self._viscosity, PHASE), 1 - SATURATIONS
         ratio = np.log(mu[0] / mu[1])
-        sizes = np.cumsum([4, 2, 3, 3, 1])
+        koval = np.log((0.78 + 0.22 * np.exp(ratio / 4)) ** 4 - SLOWEST)
+        tip = 0.0 if self._has_menisci else TIP * np.clip(1 - ratio, 0, 1)
+        starts = {
+            "ahead": koval + np.linspace(0, 1, 4),  # For V₂ / V₁.
+            "behind": [-2, -2],  # For V_g / V₁.
+            "trapped": [-3, -1, 1],
+            "mobility": [0, 0, 0],  # Beyond the geometric mean, which is exact at both ends.
+            "exchange": [-2],
+            "dispersion": [0],
+        }
+        start, ends = np.concatenate(list(starts.values())), np.cumsum([*map(len, starts.values())])
 
         def functions(x: np.ndarray) -> Functions:
-            ahead, behind, trapped, mobility, exchange, dispersion = np.split(x, sizes)
-            share = expit(polynomial(trapped))
-            speeds = np.exp([0 * share, polynomial(ahead), polynomial(behind)])
-            S = (1 - SATURATIONS) * (1 - share), SATURATIONS, (1 - SATURATIONS) * share
-            share[0] = 0  # One fluid alone has no islands, and the sample's own permeability.
-            S[0][0], S[2][0] = 1, 0
-            total = (
-                np.exp(polynomial([0, *(mobility + ratio * np.arange(1, 4) / 4), ratio])) / mu[0]
-            )
+            ahead, behind, trapped, mobility, exchange, dispersion = np.split(x, ends[:-1])
+            share = expit(polynomial(trapped)) * np.tanh(SATURATIONS / ENCLOSING)
+            S = rest * (1 - share), SATURATIONS, rest * share
+            second, third = SLOWEST + np.exp(polynomial(ahead)), FASTEST * expit(polynomial(behind))
+            speeds = np.array([1 + 0 * rest, second, third])
+            total = np.exp(ratio * SATURATIONS + polynomial(np.pad(mobility, 1))) / mu[0]
             own = mu[:, None] * speeds * total / (speeds * S).sum(axis=0)
-            names = "mobility_1", "mobility_2", "mobility_ganglia", "trapped"
-            return dict(zip(names, [*own, share], strict=True)) | {
+            return dict(zip(COLUMNS[:3], own, strict=True)) | {
+                "trapped": share,
                 "exchange": np.exp(exchange) / self._slab,
                 "dispersion": (0.5 + np.exp(dispersion)) * self._slab,
             }
 
         def prior(x: np.ndarray) -> np.ndarray:
-            ahead, behind, trapped, mobility, *_ = np.split(x, sizes)
+            ahead, behind, trapped, mobility, *_ = np.split(x, ends)
             bends = [np.diff(c, 2) for c in (ahead, trapped, np.pad(mobility, 1))]
             weak = np.concatenate([*bends, np.diff(behind), (x - start) / 4])
-            return np.r_[STIFFNESS * weak, TIP * (ahead[0] - koval), BEND * bends[0]]
+            return np.r_[STIFFNESS * weak, tip * (ahead[0] - koval)]
 
-        koval = 4 * np.log(0.78 + 0.22 * np.exp(ratio / 4))
-        start = np.r_[koval + np.linspace(0, 1, 4), -1, -1, -3, -1, 1, 0, 0, 0, -2, 0]
         return self._fitted(functions, probed, start, prior)
 
     def classical(self, probed: Functions) -> Curves:
-        """Corey's curves for two continua, with the same capillary pressure."""
+        """Two continua with the same capillary pressure, and curves as core analysis fits them.
+
+        They have the form sᴸ / (sᴸ + E (1 - s)ᵀ) of Lomeland, Ebeltoft and Thomas.
+        """
 
         def functions(x: np.ndarray) -> Functions:
-            return corey(1 + 7 * expit(x[:2]), 0.95 * expit(x[2]), expit(x[3]))
+            def curve(L: float, E: float, T: float) -> Callable[[np.ndarray], np.ndarray]:
+                rising, falling = 1 + 5 * expit([L, T])
+                return lambda s: s**rising / (s**rising + np.exp(E) * (1 - s) ** falling)
 
-        start = np.array([-2.0, -2.0, -3.0, 1.0])
+            return two_curves(curve(*x[:3]), curve(*x[3:6]), 0.95 * expit(x[6]), expit(x[7]))
+
+        start = np.array([-2.0, 0, -2, -2, 0, -2, -3, 2])
         kept = {name: probed[name] for name in ("capillary_pressure", "transfer_length")}
         return self._fitted(functions, kept, start, lambda x: STIFFNESS * (x - start) / 4)
 
@@ -115,13 +151,23 @@ class Fit:
         start: np.ndarray,
         prior: Callable[[np.ndarray], np.ndarray],
     ) -> Curves:
-        def misfit(x: np.ndarray) -> np.ndarray:
-            table = tabulate(Curves.model_construct(**functions(x), **probed), self._viscosity)
-            parts = [self._misfit(replay, table) for replay in self._replays]
-            return np.concatenate([np.concatenate(parts) / len(parts) ** 0.5, prior(x)])
+        jump, own = np.asarray(probed["capillary_pressure"]), len(start)
 
-        self.x = minimise(misfit, start)
-        found = functions(self.x) | probed
+        def everything(x: np.ndarray) -> Functions:
+            """Slabs differ in their jump by chance too, so the floods decide how far it rises."""
+            level, rise = x[own:] if jump.any() else (0, 0)
+            moved = (1 + level) * jump.mean() + 2 * expit(rise) * (jump - jump.mean())
+            return functions(x[:own]) | probed | {"capillary_pressure": moved}
+
+        def misfit(x: np.ndarray) -> np.ndarray:
+            table = tabulate(Curves.model_construct(**everything(x)), self._viscosity)
+            parts = [self._misfit(replay, table) for replay in self._replays]
+            leaning = x[own:] * LEANING[: len(x) - own]
+            return np.concatenate(
+                [np.concatenate(parts) / len(parts) ** 0.5, prior(x[:own]), leaning]
+            )
+
+        found = everything(minimise(misfit, np.r_[start, [0, 0] * bool(jump.any())]))
         curves = Curves.model_validate({k: [float(f"{v:.7g}") for v in found[k]] for k in found})
         table, shares = tabulate(curves, self._viscosity), []
         for replay in self._replays:
@@ -134,13 +180,13 @@ class Fit:
     def _misfit(self, replay: Replay, table: np.ndarray) -> np.ndarray:
         course, measured = replay.run(table)[0], replay.measured
         off = course.saturations - measured.saturations
-        profile = off.reshape(len(off), -1, JOINED, 3).mean(axis=2)
+        profile = joined(off)
         size = abs(measured.resistance)
+        size = np.full_like(size, JUMPY * size.mean()) if self._has_menisci else size
         parts = {
             "profile": profile[..., 1],
             "mean": replay.record.volumes @ off[..., 1].T / replay.record.volumes.sum(),
-            "ganglia": profile[..., 2] * table[:, 3].any(),
-            "resistance": (course.resistance - measured.resistance)
-            / np.maximum(size, size.mean() / 3),
+            "ganglia": profile[..., 2] * table[:, COLUMNS.index("trapped")].any(),
+            "resistance": (course.resistance - measured.resistance) / size,
         }
         return np.concatenate([a.ravel() / SPREAD[name] / a.size**0.5 for name, a in parts.items()])

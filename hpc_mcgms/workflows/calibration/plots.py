@@ -39,13 +39,14 @@ def closure(comm: MPI.Comm, folder: Path, found: Closure) -> None:
             (lengths, ("dispersion", "transfer_length")),
         ):
             for name in names:
-                axes.semilogy(SATURATIONS, state.column(name), label=name.replace("_", " "))
+                axes.plot(SATURATIONS, state.column(name), label=name.replace("_", " "))
+            axes.set_ylim(0, 1.3 * axes.get_ylim()[1])
         labels = "relative permeability", "fractional flow", "saturation of ganglia"
         for axes, label in zip(panels, (*labels, "$P_2 - P_1$", "factor", "length"), strict=True):
             axes.set(ylabel=label, xlim=(0, 1), xlabel=_SATURATION * (axes in panels[3:]))
             axes.axvspan(found.validity.saturation, 1, color="0.9", zorder=0)
         for axes in (relative, flow, factors, lengths):
-            axes.legend(frameon=False)
+            axes.legend(framealpha=0.8, edgecolor="none")
 
     save_figure(comm, folder / "closure.png", (12, 6.5), draw)
 

@@ -12,6 +12,9 @@ from hpc_mcgms.workflows.calibration.records import Record
 TIMES = 50
 """At which a flood is compared."""
 
+MOST_STEPS = 2000
+"""Between two times. A closure that needs more falls behind, so the fit turns away from it."""
+
 
 class Course(NamedTuple):
     """A flood at the ``TIMES``: (T, n, 3) saturations, and its pressure drop over its inflow."""
@@ -68,7 +71,7 @@ class Replay:
         drive, ones = np.zeros(((n - 1) * drifts, 3)), np.ones(n)
         for k, q in enumerate(self.inflow):
             current = Current(q * ones[1:], drive, np.array([-q, q]), q / self._section * ones)
-            carry(S, self._network, table[None], current, volume / q)
+            carry(S, self._network, table[None], current, volume / q, steps=MOST_STEPS)
             found[k] = S
         state = State.of(found.reshape(-1, 3), table)
         total = state.mobilities.sum(axis=1).reshape(TIMES, n)

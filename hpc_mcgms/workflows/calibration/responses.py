@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
+from scipy.optimize import lsq_linear
 
 from hpc_mcgms.physics.stokes.slabs import Rock
 from hpc_mcgms.workflows.calibration.fit import STIFFNESS, Functions, minimise, polynomial
@@ -54,11 +55,9 @@ def fit_responses(
 
 def _capillary(probe: Mapping[str, np.ndarray], S: np.ndarray, unit: float) -> np.ndarray:
     """The rising cubic nearest to the jumps, each weighed by the volume that measured it."""
-    weight = np.sqrt(probe["pure"] / probe["volume"]) * (probe["pure"] > 1e-3 * probe["volume"])
-    if not (unit and weight.any()):
+    weight = np.sqrt(probe["pure"] / probe["volume"].mean())
+    if not (unit and weight.max() > 0.01):
         return np.zeros(1)
-    from scipy.optimize import lsq_linear
-
     steps = np.tril(np.ones((4, 4)))
     A = weight[:, None] * np.column_stack([polynomial(step, S) for step in steps.T])
     flat = STIFFNESS / STRENGTH * np.linalg.norm(weight) * np.eye(4)[1:]

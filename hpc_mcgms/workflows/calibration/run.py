@@ -17,9 +17,9 @@ from hpc_mcgms.io.results.folder import Result, prepare, summarise, withdraw, wr
 from hpc_mcgms.io.results.lock import claim
 from hpc_mcgms.parallel import Timers, collective, log, on_root
 from hpc_mcgms.physics.macroscopic.closure import tabulate
-from hpc_mcgms.physics.stokes.slabs import MARGIN, SLABS
+from hpc_mcgms.physics.stokes.slabs import SLABS
 from hpc_mcgms.workflows.calibration import export, plots, records
-from hpc_mcgms.workflows.calibration.fit import Fit
+from hpc_mcgms.workflows.calibration.fit import Fit, joined
 from hpc_mcgms.workflows.calibration.floods import PLANS, flood
 from hpc_mcgms.workflows.calibration.replay import Replay
 from hpc_mcgms.workflows.calibration.responses import fit_responses
@@ -71,7 +71,9 @@ def calibrate(
             "verb": "calibrate",
             "mesh_hash": sample.inputs.mesh_hash,
         }
-        figures |= closure.model_dump(include={"porosity", "permeability", "validity", "errors"})
+        figures |= closure.model_dump(
+            include={"porosity", "permeability", "permeability_scatter", "validity", "errors"}
+        )
         figures |= {"case": sample.case.model_dump(mode="json")}
         summary = summarise(comm, folder, figures, timers)
     return Result(summary, _table(summary, folder), folder)
@@ -108,7 +110,7 @@ def fit(sample: Sample, replays: list[Replay]) -> Closure:
     fluids, rock, (length, width) = sample.case.fluids, sample.rock, sample.size
     used = [replay.record for replay in replays[:-1]]
     probed = fit_responses(used, rock, fluids.viscosity, sample.wavenumbers, fluids.surface_tension)
-    fitter = Fit(replays[:-1], fluids.viscosity, length / SLABS)
+    fitter = Fit(replays[:-1], fluids, length / SLABS)
     models = {
         "multicontinuum": fitter.multicontinuum(probed),
         "classical": fitter.classical(probed),
@@ -123,13 +125,15 @@ def fit(sample: Sample, replays: list[Replay]) -> Closure:
     validity = Validity(
         **fluids.model_dump(include={"viscosity", "surface_tension", "contact_angle"}),
         speed=np.percentile([replay.inflow / width for replay in replays[:-1]], [5, 95]).tolist(),
-        saturation=min(max(record.saturations[:, MARGIN:, 1].max() for record in used), 1),
+        saturation=min(max(joined(record.saturations)[..., 1].max() for record in used), 1),
+        pore_volumes=min(record.injected[-1] for record in used),
         axis="y" if sample.axis else "x",
         size=[length, width][order],
     )
     return Closure(
         porosity=min(rock.porosity, 1),
         permeability=[rock.permeability, sample.across][order],
+        permeability_scatter=100 * rock.scatter,
         block=[length / SLABS, width][order],
         validity=validity,
         errors={name: errors(curves) for name, curves in models.items()},
@@ -153,7 +157,9 @@ def _warn(closure: Closure, found: list[records.Record]) -> None:
 
 
 def _table(summary: Mapping[str, Any], folder: Path) -> list[tuple[str, str]]:
-    rows = [(key, text(summary[key])) for key in ("porosity", "permeability")]
+    along, across = summary["permeability"][:: 1 if summary["validity"]["axis"] == "x" else -1]
+    permeability = f"{along:.4g} ± {summary['permeability_scatter']:.0f} %, and {across:.4g} across"
+    rows = [("porosity", text(summary["porosity"])), ("permeability", permeability)]
     rows.append(("calibrated saturations", f"0 to {summary['validity']['saturation']:.2f}"))
     for model, errors in summary["errors"].items():
         held = errors["held_out"]

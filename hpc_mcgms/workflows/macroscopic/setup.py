@@ -14,7 +14,7 @@ from hpc_mcgms.io.results.closure import Curves, Validity
 from hpc_mcgms.mesh.mesh import Mesh
 from hpc_mcgms.parallel import log
 from hpc_mcgms.parallel.memory import require_memory
-from hpc_mcgms.physics.macroscopic.closure import COLUMNS, corey, tabulate
+from hpc_mcgms.physics.macroscopic.closure import COLUMNS, tabulate, two_curves
 from hpc_mcgms.physics.macroscopic.grid import Grid
 from hpc_mcgms.physics.macroscopic.problem import Media, Problem
 from hpc_mcgms.physics.stokes.flow import is_phase_2
@@ -92,8 +92,9 @@ def _medium(comm: MPI.Comm, source: ClosureSource, fluids: Fluids) -> Medium:
     given = None if source.permeability is None else np.broadcast_to(source.permeability, 2)
     if source.file is None:
         assert source.corey and source.porosity and given is not None
+        a, b = source.corey
         curves = Curves(
-            **corey(source.corey, source.residual),
+            **two_curves(lambda s: s**a, lambda s: s**b, source.residual),
             capillary_pressure=source.capillary_pressure,
             dispersion=[source.dispersion],
             brinkman=[source.brinkman],

@@ -11,7 +11,7 @@ from hpc_mcgms.workflows.macroscopic.setup import Medium
 
 CAUSES = (
     *("viscosity_ratio", "surface_tension", "contact_angle"),
-    *("saturation", "capillary_number", "reversal"),
+    *("saturation", "pore_volumes", "capillary_number", "reversal"),
 )
 
 RATIO, ANGLE, SATURATION, NUMBER = 1.2, 5.0, 0.03, 3.0
@@ -45,6 +45,7 @@ class Watch:
                     scale *= fluids.surface_tension / fitted.surface_tension
                     row[1:] = scale * np.array(fitted.speed) * [1 / NUMBER, NUMBER]
         self._most, self._slowest, self._fastest = limits[flood.problem.region].T
+        self._longest = min((m.validity.pore_volumes for m in media if m.validity), default=np.inf)
         for cause, text in _other_fluids(media, fluids):
             self._warn(cause, text)
 
@@ -65,6 +66,8 @@ class Watch:
         self.record[-1] += receded
         if full > SHARE:
             self._warn("saturation", "Phase 2 fills more of the pores than it did in any flood")
+        if flood.clock.injected > RATIO * self._longest:
+            self._warn("pore_volumes", f"The floods ended after {self._longest:.3g} pore volumes")
         if odd > SHARE:
             self._warn("capillary_number", f"The capillary number is off by over {NUMBER:g} times")
         if self.record[-1] > RECEDED:
