@@ -11,14 +11,17 @@
 
 namespace {
 
-// The first columns of a closure's table, in the order of physics/macroscopic/closure.py.
-enum Column { MOBILITY, TRAPPED = 3, EXCHANGE, COUPLING, DISPERSION, CAPILLARY, COLUMNS };
+// The columns of a closure's table, in the order of physics/macroscopic/closure.py.
+enum Column {
+  MOBILITY, TRAPPED = 3, EXCHANGE, COUPLING, DISPERSION, CAPILLARY, BELOW = 10, ABOVE, COLUMNS
+};
 
 using Three = std::array<double, 3>;
 
 struct Block {
   Three share, mobility;  // Of the flux; and each continuum's own.
   double speed;           // The fastest continuum's, over the mean.
+  double below, above;    // The fastest wave to any lower, or higher, saturation of phase 2.
   double trapped, exchange, coupling, dispersion, capillary, stiffness;
 };
 
@@ -38,6 +41,7 @@ Block look_up(const double* table, size_t points, size_t columns, const double* 
   block.speed = fastest * inverse;
   block.trapped = at(TRAPPED), block.exchange = at(EXCHANGE), block.coupling = at(COUPLING);
   block.dispersion = at(DISPERSION), block.capillary = at(CAPILLARY);
+  block.below = at(BELOW), block.above = at(ABOVE);
   block.stiffness = std::abs(high[CAPILLARY] - low[CAPILLARY]) * (points - 1);
   return block;
 }
@@ -64,20 +68,21 @@ double drift(const Block& a, const Block& b, const double* Sa, const double* Sb,
 
 // Moves the saturations S for a time, or for at most some steps, and returns the time. `share`
 // fills the blocks of other ranks, and `largest` is the maximum over ranks.
-double carry(Array<double, 2> S, Array<const double, 1> volume, Array<const int, 1> region,
-             Array<const double, 3> tables, Array<const int, 2> pairs,
-             Array<const double, 2> geometry, Array<const double, 1> flux,
-             Array<const double, 2> drive, Array<const int, 1> doors, Array<const double, 1> feed,
+double carry(Array<double, 2> S, Array<const double, 3> tables, Array<const double, 1> volume,
+             Array<const int, 1> region, Array<const int, 2> pairs, Array<const double, 2> geometry,
+             Array<const int, 1> doors, Array<const double, 1> feed, Array<const double, 2> baths,
+             Array<const double, 1> flux, Array<const double, 2> drive,
              Array<const double, 1> leaving, Array<const double, 1> speed, Array<double, 2> passed,
              double time, double courant, int steps, std::function<void()> share,
              std::function<double(double)> largest) {
   const size_t n = S.shape(0), faces = pairs.shape(0), points = tables.shape(1);
   const size_t columns = tables.shape(2);
   require(S.shape(1) == 3 && volume.size() == n && region.size() == n && speed.size() == n &&
-              points > 1 && columns >= COLUMNS, "the blocks' arrays do not fit");
+              points > 1 && columns == COLUMNS, "the blocks' arrays do not fit");
   require(flux.size() == faces && geometry.size() == 2 * faces &&
               (drive.size() == 0 || drive.size() == 3 * faces), "the faces' arrays do not fit");
   require(feed.size() == doors.size() && leaving.size() == doors.size() &&
+              baths.size() == 4 * doors.size() &&
               passed.size() == 3 * doors.size(), "the doors' arrays do not fit");
   std::vector<Block> blocks(n);
   std::vector<Three> gain(n), out(doors.size());
@@ -100,19 +105,28 @@ double carry(Array<double, 2> S, Array<const double, 1> volume, Array<const int,
         moved[i] = (forward + mixing) * a.share[i] - (backward + mixing) * b.share[i];
         rise += std::abs(a.share[i] - b.share[i]), run += std::abs(S(l, i) - S(r, i));
       }
-      double wave = std::max({a.speed, b.speed, rise / run}), both = mixing * wave;
+      double between = S(l, 1) < S(r, 1) ? std::min(a.above, b.below) : std::min(b.above, a.below);
+      double wave = std::max({a.speed, b.speed, rise / run, between}), both = mixing * wave;
       if (drive.size()) both += drift(a, b, &S(l, 0), &S(r, 0), &drive(f, 0), geometry(f, 0), moved);
       for (int i = 0; i < 3; ++i) gain[l][i] -= moved[i], gain[r][i] += moved[i];
       swept[l] += both + forward * wave, swept[r] += both + backward * wave;
     }
+    double rate = 0;
     for (size_t d = 0; d < doors.size(); ++d) {
       const int c = doors(d);
-      bool fed = leaving(d) < 0 && !std::isnan(feed(d));
-      Three shares = fed ? Three{1 - feed(d), feed(d), 0} : blocks[c].share;
-      for (int i = 0; i < 3; ++i) gain[c][i] -= out[d][i] = leaving(d) * shares[i];
+      const Three outside = {1 - feed(d), feed(d), 0};
+      const bool fed = leaving(d) < 0 && !std::isnan(feed(d));
+      for (int i = 0; i < 3; ++i) out[d][i] = leaving(d) * (fed ? outside : blocks[c].share)[i];
       swept[c] += std::max(leaving(d), 0.0) * blocks[c].speed;
+      double wave = feed(d) > 0 ? blocks[c].above : blocks[c].below;
+      if (fed) rate = std::max(rate, -leaving(d) * wave / volume(c));
+      if (baths(d, 0) > 0) {
+        Block bath = look_up(&tables(region(c), 0, 0), points, columns, outside.data());
+        bath.capillary = bath.stiffness = 0;
+        swept[c] += drift(blocks[c], bath, &S(c, 0), outside.data(), &baths(d, 1), baths(d, 0), out[d]);
+      }
+      for (int i = 0; i < 3; ++i) gain[c][i] -= out[d][i];
     }
-    double rate = 0;
     for (size_t c = 0; c < n; ++c) rate = std::max(rate, swept[c] / volume(c));
     if (largest) rate = largest(rate);
     const bool ends = !(rate * (time - elapsed) > courant);
@@ -138,8 +152,8 @@ double carry(Array<double, 2> S, Array<const double, 1> volume, Array<const int,
 
 void bind_amounts(nb::module_& m) {
   using namespace nb::literals;
-  m.def("carry", &carry, "S"_a.noconvert(), "volume"_a, "region"_a, "tables"_a, "pairs"_a,
-        "geometry"_a, "flux"_a, "drive"_a, "doors"_a, "feed"_a, "leaving"_a, "speed"_a,
+  m.def("carry", &carry, "S"_a.noconvert(), "tables"_a, "volume"_a, "region"_a, "pairs"_a,
+        "geometry"_a, "doors"_a, "feed"_a, "baths"_a, "flux"_a, "drive"_a, "leaving"_a, "speed"_a,
         "passed"_a.noconvert(), "time"_a, "courant"_a, "steps"_a, "share"_a.none(),
         "largest"_a.none());
 }

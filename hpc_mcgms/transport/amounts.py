@@ -27,6 +27,8 @@ class Network(NamedTuple):
         pairs: (faces, 2) int32, the blocks on both sides.
         geometry: (faces, 2) k area / distance, and 1 / distance.
         doors, feed: The int32 block of each, and phase 2's share of what enters or NaN.
+        baths: (doors, 4) where the fed phase lies outside with no capillary pressure, the door's
+            k area / distance and the continua's heads outwards; elsewhere zero.
     """
 
     volume: np.ndarray
@@ -35,6 +37,7 @@ class Network(NamedTuple):
     geometry: np.ndarray
     doors: np.ndarray
     feed: np.ndarray
+    baths: np.ndarray
 
 
 class Current(NamedTuple):
@@ -70,10 +73,8 @@ def carry(
     Returns:
         The time that has passed, and (doors, 3) the volume of each continuum that has left.
     """
-    (volume, region, pairs, geometry, doors, feed), (flux, drive, leaving, speed) = network, current
-    passed = np.zeros((len(doors), 3))
+    passed = np.zeros((len(network.doors), 3))
     elapsed = _core.carry(
-        *(S, volume, region, tables, pairs, geometry, flux, drive, doors, feed, leaving, speed),
-        *(passed, time, courant, steps, *(ranks or (None, None))),
+        S, tables, *network, *current, passed, time, courant, steps, *(ranks or (None, None))
     )
     return elapsed, passed

@@ -144,7 +144,8 @@ def require_same(
     """Refuse a stored state, called ``what``, whose ``Inputs.record`` is of another case."""
     settings = _nested(record.get("settings", {}))
     if settings.get("mesh") != inputs.mesh_hash:
-        other: str | None = "mesh"
+        mode = {"run": {"mode"}} if "run" in keys else {}
+        other: str | None = next(_differences(settings, inputs.case, mode, by_name=False), "mesh")
     else:
         other = next(_differences(settings, inputs.case, keys, by_name=False), None)
     if other := other or _other_content(record, inputs):

@@ -36,7 +36,7 @@ def test_buckley_leverett_is_met_at_the_rate_of_upwinding():
 
 
 def test_breakthrough_recovery_and_pressure_drop_are_welges():
-    summary = run(coarse(coarse={"blocks": [1500, 1]}, time={"pore_volumes": 1.5})).summary
+    summary = run(coarse(coarse={"blocks": [2000, 1]}, time={"pore_volumes": 1.5})).summary
     S = buckley_leverett((np.arange(10000) + 0.5) / 10000, 1.5, 4)
     assert summary["breakthrough_pore_volumes"] == pytest.approx(2 / (1 + 5**0.5), rel=0.015)
     assert summary["saturation"] == pytest.approx(S.mean(), abs=0.002)
@@ -198,10 +198,56 @@ def test_the_continuas_pressures_differ_as_fast_as_the_saturation_changes():
     assert gaps[0] / gaps[1] == pytest.approx(4, rel=0.25) and 0 < gaps[1] < 0.01
 
 
-def test_a_wetting_phase_is_drawn_in_as_washburn_says():
-    """With equal mobilities and a constant capillary pressure, the front's speed is constant."""
-    closure = COREY | {"corey": [1, 1], "capillary_pressure": [-5.0]}
-    boundary = {"left": {"pressure": 0.0, "concentration": 1.0}, "right": {"pressure": 0.0}}
-    case = coarse(fluids={"viscosity": [2.0, 2.0]}, closure=closure, boundary=boundary)
-    history = run(case | {"time": {"pore_volumes": 0.3}}).solution.history
-    assert history["inflow"] == pytest.approx(0.5 * 0.01 * 5 / 2, rel=1e-3)
+def baths(inlet, jump, **closure):
+    """Phase 2 lies at the left, at some pressure, and the right is at none."""
+    boundary = {"left": {"pressure": inlet, "concentration": 1.0}, "right": {"pressure": 0.0}}
+    closure = COREY | {"corey": [1, 1], "capillary_pressure": jump} | closure
+    fluids = {"viscosity": [2.0, 2.0], "slip_length": "free"}
+    tables = {"coarse": {"blocks": [40, 1]}, "time": {"pore_volumes": 0.4}}
+    return coarse(fluids=fluids, closure=closure, boundary=boundary, **tables)
+
+
+@pytest.mark.parametrize(("gradient", "pressure"), MODELS[:2])
+@pytest.mark.parametrize(("inlet", "jump"), [(0.0, -5.0), (8.0, 3.0), (5.0, 0.0)])
+def test_a_front_moves_by_the_pressure_less_the_capillary_one(gradient, pressure, inlet, jump):
+    history = run(baths(inlet, [jump], gradient=gradient, pressure=pressure)).solution.history
+    assert history["inflow"][-1] == pytest.approx(0.5 * 0.01 * 5 / 2, rel=1e-3)
+    assert history["time"][-1] == pytest.approx(0.4 * 0.15 / history["inflow"][-1], rel=0.1)
+
+
+@pytest.mark.parametrize(("gradient", "pressure"), MODELS[::3])
+def test_nothing_enters_below_the_entry_pressure(gradient, pressure, caplog):
+    result = run(baths(2.0, [5.0, 8.0], gradient=gradient, pressure=pressure))
+    assert not result.solution.history["inflow"].any() and result.summary["saturation"] == 0
+    assert result.summary["breakthrough_time"] is None and "holds the front" in caplog.text
+
+
+def test_one_open_face_imbibes_against_the_current_as_the_root_of_time():
+    def uptake(time):
+        case = baths(0.0, [-5.0, 0.0]) | {"time": {"end": time}, "coarse": {"blocks": [100, 1]}}
+        summary = run(case | {"boundary": {"left": case["boundary"]["left"]}}).summary
+        assert abs(summary["volume_defect"]) < 1e-10 and summary["pore_volumes"] == 0
+        return summary["saturation"]
+
+    # With D = k p_c' / μ φ, S depends on x / √(D t), and the flux F(S) obeys F F'' = -S (1 - S) / 2.
+    S, F = np.linspace(0, 1, 2001), np.linspace(0, 1, 2001)
+    for _ in range(50):
+        place = np.cumsum((S * (1 - S) / 2 / F.clip(1e-9))[::-1])[::-1] * S[1]
+        F = np.sqrt(F * (np.cumsum(place) - place) * S[1])
+    exact = 2 * F[-1] * np.sqrt(np.array([0.5, 2.0]) / 12)
+    lead = [uptake(0.5), uptake(2.0)] - exact
+    assert 0 < lead.min() and lead.max() < 0.01  # Upwinding adds less than a block.
+
+
+def test_a_thin_fluid_does_not_overfill_the_first_block():
+    case = coarse(fluids={"viscosity": [1e4, 1.0]}, coarse={"blocks": [50, 1]})
+    solution = run(case | {"time": {"pore_volumes": 0.01}}).solution
+    exact = buckley_leverett(solution.centres[:, 0], 0.01, 1e4)
+    assert solution.fields["saturation"][0] == pytest.approx(exact[0], rel=0.3)
+
+
+@pytest.mark.parametrize("gradient", [False, True])
+def test_tight_rock_and_heavy_oil_in_si_units_obey_darcys_law(gradient):
+    closure = COREY | {"permeability": 1e-18, "gradient": gradient}
+    case = coarse(closure=closure, fluids={"viscosity": [10.0, 1e-3]}, time={"steps": 1})
+    assert run(case).summary["pressure_drop"] == pytest.approx(1e19, rel=1e-6)

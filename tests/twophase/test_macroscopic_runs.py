@@ -74,6 +74,33 @@ def test_a_velocity_acts_on_the_open_part_of_an_images_side_as_in_a_fine_run():
     assert history["inflow"] == pytest.approx(0.75) and history["saturation"][0] == 0
 
 
+def test_images_of_any_size_give_the_regions_and_a_fine_cases_initial_phases():
+    pores, phases, labels = np.ones((8, 16), int), np.zeros((8, 16)), np.zeros((30, 70), int)
+    phases[:3, :8], labels[:, 35:] = 1, 7
+    closure = COREY | {"labels": {"array": labels}, "regions": {7: COREY | {"porosity": 0.1}}}
+    mesh = {"array": pores, "pore": 1, "size": [1.0, 0.5]}
+    case = coarse(mesh=mesh, closure=closure, initial={"array": phases}, time={"steps": 1})
+    for n in (2, 50):
+        fields = run(case | {"coarse": {"blocks": [n, 1]}}).solution.fields
+        assert fields["region"].tolist() == [1] * (n // 2) + [0] * (n // 2)
+        assert fields["saturation"][: n // 2].mean() == pytest.approx(3 / 8, abs=0.05 * (n > 2))
+        assert not fields["saturation"][n // 2 + 1 :].any()
+
+
+def test_an_inlet_far_narrower_than_a_block_has_its_rate():
+    boundary = FLOOD | {"left": {"velocity": ["where(y < 0.004, 1, 0)", 0], "concentration": 1}}
+    history = run(coarse(boundary=boundary, time={"steps": 1})).solution.history
+    assert history["inflow"][0] == pytest.approx(0.004, rel=0.01)
+
+
+def test_ganglia_pass_through_a_region_that_has_none():
+    linear = {"corey": [1, 1], "permeability": json.loads(CLOSURE.read_text())["permeability"]}
+    regions = {"labels": {"formula": "x > 3.2"}, "regions": {1: linear | {"porosity": 0.8}}}
+    result = run(calibrated(closure={"file": CLOSURE} | regions, time={"pore_volumes": 1.0}))
+    drop, ganglia = result.solution.history["pressure_drop"], result.solution.fields["ganglia"]
+    assert drop[-1] < drop[0] / 2 and 0 < ganglia[32:].max() < ganglia[:32].max()
+
+
 def test_a_given_outflow_and_a_body_force_need_no_pressure():
     boundary = {"left": FLOOD["left"], "right": {"velocity": [1.0, 0.0]}}
     fluids = {"viscosity": [4.0, 1.0], "force": [100.0, 0.0]}
@@ -123,7 +150,7 @@ def test_a_signal_leaves_a_checkpoint_that_other_ranks_continue(tmp_path, hold, 
         ({"closure": {"corey": [2, 2]}}, "needs a permeability"),
         ({"closure": COREY | {"capillary_pressure": [1, 0]}}, "must rise"),
         ({"closure": {"file": CLOSURE, "residual": 0.1}}, "no meaning without corey"),
-        ({"closure": {"file": "none.json"}}, "none.json"),
+        ({"closure": {"file": "none.json"}}, "none.json does not exist"),
         ({"closure": {"file": __file__}}, "not JSON"),
         ({"closure": COREY | {"regions": {"rock": COREY}, "labels": {"value": 1}}}, "whole number"),
         ({"closure": {"regions": {1: COREY}, "labels": {"formula": "x > 0.5"}}}, "label 0"),
@@ -148,7 +175,17 @@ def test_bad_input_is_refused(tables, message):
         ({"format_version": 2}, "Upgrade"),
         ({"kind": None}, "no closure"),
         ({"porosity": -1}, "porosity"),
-        ({"classical": {"mobility_1": [0], "mobility_2": [1], "transfer_length": [1]}}, "above 0"),
+        (
+            {
+                "classical": {
+                    "mobility_1": [0],
+                    "mobility_2": [1],
+                    "mobility_ganglia": [1],
+                    "transfer_length": [1],
+                }
+            },
+            "above 0",
+        ),
     ],
 )
 def test_a_damaged_closure_is_refused(tmp_path, change, message):

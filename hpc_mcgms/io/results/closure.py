@@ -34,7 +34,7 @@ class Curves(Section):
 
     mobility_1: _Curve
     mobility_2: _PositiveCurve
-    mobility_ganglia: _Curve = [0.0]
+    mobility_ganglia: _Curve
     trapped: Annotated[list[_Share], Field(min_length=1)] = [0.0]
     exchange: _Curve = [0.0]
     coupling: _PositiveCurve = [1.0]
@@ -46,8 +46,8 @@ class Curves(Section):
 
     @model_validator(mode="after")
     def _is_physical(self) -> Self:
-        if not self.mobility_1[0]:
-            raise ValueError("mobility_1 must start above 0, or nothing flows without phase 2")
+        if not (self.mobility_1[0] and self.mobility_ganglia[0]):
+            raise ValueError("mobility_1 and mobility_ganglia must start above 0")
         if sorted(self.capillary_pressure) != self.capillary_pressure:
             raise ValueError("capillary_pressure must not fall")
         return self
@@ -97,8 +97,9 @@ def read(comm: MPI.Comm, path: Path) -> Closure:
 
     def content() -> dict[str, Any]:
         file, remedy = path / NAME if path.is_dir() else path, "Give what 'mcgms calibrate' wrote."
+        text = read_text(file, limits.CASE_BYTES)
         try:
-            data = json.loads(read_text(file, limits.CASE_BYTES))
+            data = json.loads(text)
         except (ValueError, RecursionError) as error:
             raise InputError(f"The closure {file} is not JSON: {error}. {remedy}") from None
         if not isinstance(data, dict) or data.pop("kind", None) != "closure":

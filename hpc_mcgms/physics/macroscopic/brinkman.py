@@ -43,8 +43,8 @@ class Brinkman:
         sites = np.r_[grid.ticks @ [1, 2 * grid.shape[0] + 1] + grid.count, grid.ids]
         self._shared = shared = SharedIndex(grid.comm, (3 * sites[:, None] + np.arange(3)).ravel())
         held = np.zeros((faces + n, 3), bool)
-        held[grid.doors, 0], held[grid.doors, 1:] = ~problem.held, True
-        held[faces:, 0], held[faces:, 1:] = (grid.ids == 0) & problem.floating, not pressures
+        held[grid.doors, 0], held[grid.doors, 1:] = ~problem.doors.held, True
+        held[faces:, 0], held[faces:, 1:] = (grid.ids == 0) & problem.doors.floating, not pressures
         self.unknowns = grid.comm.allreduce(int((shared.owned & ~held.ravel()).sum()))
         links, weights = self._viscous_links()
         self._links, self._weights = (a[: len(a) * gradient] for a in (links, weights))
@@ -59,7 +59,7 @@ class Brinkman:
     def _viscous_links(self) -> tuple[np.ndarray, np.ndarray]:
         """(links, 2) neighbouring faces of one axis, and the weights of their V in √volume ∇V."""
         grid, slip = self._problem.grid, np.full(len(self._problem.grid.axis), np.inf)
-        slip[grid.doors] = self._problem.slip
+        slip[grid.doors] = self._problem.doors.slip
         volume, links, weights = grid.area * grid.distance, [], []
         for axis in range(2):
             own, other = (grid.rows[a] if axis == 0 else grid.rows[a].T for a in (axis, 1 - axis))
@@ -84,7 +84,7 @@ class Brinkman:
         """The flow of a state."""
         problem, grid = self._problem, self._problem.grid
         faces, mobilities = len(grid.axis), state.mobilities
-        conductance, shares = problem.on_faces(mobilities)
+        conductance, shares = problem.on_faces(state)
         coupling, capillary = state.column("coupling"), state.column("capillary_pressure")
         R = relative(grid.means(mobilities), grid.means(coupling))[:, 1:, 1:]
         R *= problem.conductance(1.0)[:, None, None]
@@ -105,10 +105,10 @@ class Brinkman:
 
         load, given = np.zeros((2, faces + len(T), 3))
         load[:faces] = (problem.head[:, None] @ carried)[:, 0]
-        load[grid.doors, 0] -= grid.outward * problem.pressure
+        load[grid.doors, 0] -= grid.outward * problem.doors.pressure
         load[faces:, 1:] = -T[:, :, 0] * capillary[:, None]
         load *= np.r_[grid.mine, grid.own][:, None]
-        given[grid.doors, 0], given[faces:, 1] = grid.outward * problem.flux, capillary
+        given[grid.doors, 0], given[faces:, 1] = grid.outward * problem.doors.flux, capillary
         matrices = [through[grid.mine], within[grid.own], self._viscous(state, carried)]
         x = self._scaled_solve(matrices, load.ravel(), given.ravel()).reshape(-1, 3)
 
@@ -121,7 +121,12 @@ class Brinkman:
         """(links, 6, 6) the gradient terms, given what each face's unknowns carry."""
         problem, grid, links = self._problem, self._problem.grid, self._links
         rho = grid.means(np.maximum(state.S, TRACE) * (problem.volume / grid.size.prod())[:, None])
-        V = carried / (rho * grid.area[:, None])[..., None]
+        # At a door V is as inside, since the feed's phase may have no room there yet.
+        inside = grid.means(state.mobilities / state.mobilities.sum(axis=1, keepdims=True))
+        V = (
+            np.concatenate([inside[..., None], carried[..., 1:]], axis=2)
+            / (rho * grid.area[:, None])[..., None]
+        )
         gradient = np.concatenate(
             [V[face] * w[:, None, None] for face, w in zip(links.T, self._weights.T, strict=True)],
             2,

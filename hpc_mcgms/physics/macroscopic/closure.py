@@ -22,8 +22,9 @@ SATURATIONS = np.linspace(0, 1, 201)
 COLUMNS = (
     *("mobility_1", "mobility_2", "mobility_ganglia", "trapped", "exchange", "coupling"),
     *("dispersion", "capillary_pressure", "transfer_length", "brinkman"),
+    *("steepest_below", "steepest_above"),
 )
-"""Of a table. cpp/amounts.cpp reads the first eight."""
+"""Of a table, as in cpp/amounts.cpp: the ``Curves``, then the greatest ∂f₂/∂S₂ on each side."""
 
 PHASE = [0, 1, 0]
 """Of the connected phase 1, phase 2 and the ganglia."""
@@ -40,15 +41,20 @@ def two_curves(first: Curve, second: Curve, residual: float, end: float = 1.0) -
     S = SATURATIONS.clip(1e-15, 1 - 1e-15)  # The limits at both ends.
     s = np.minimum(S / (1 - residual), 1)
     invading = np.maximum(end * second(s) / S, np.finfo(float).eps)
-    return {"mobility_1": (first(1 - s) / (1 - S)).tolist(), "mobility_2": invading.tolist()}
+    # Ganglia that come from another region move as the rest of phase 1.
+    displaced = dict.fromkeys(("mobility_1", "mobility_ganglia"), (first(1 - s) / (1 - S)).tolist())
+    return displaced | {"mobility_2": invading.tolist()}
 
 
 def tabulate(curves: Curves, viscosity: Sequence[float]) -> np.ndarray:
     """(saturations, columns) with each mobility over its viscosity."""
-    given = [getattr(curves, name) for name in COLUMNS]
+    given = [getattr(curves, name) for name in COLUMNS[:-2]]
     table = np.column_stack([np.interp(SATURATIONS, np.linspace(0, 1, len(v)), v) for v in given])
     table[:, :3] /= np.take(viscosity, PHASE)
-    return table
+    own = settled(table) * table[:, :3]
+    slopes = np.pad(abs(np.diff(own[:, 1] / own.sum(axis=1))) / SATURATIONS[1], 1, "edge")
+    below, above = np.maximum.accumulate(slopes), np.maximum.accumulate(slopes[::-1])[::-1]
+    return np.column_stack([table, below[:-1], above[1:]])
 
 
 def settled(table: np.ndarray) -> np.ndarray:

@@ -33,15 +33,19 @@ class Darcy:
 
     def __init__(self, problem: Problem) -> None:
         self._problem, grid = problem, problem.grid
-        self.unknowns, self.steps = grid.count, 2 if problem.has_weight else 1000
+        # Weight turns the fluid over, as fast as it drifts; but not in a single row of blocks.
+        self.unknowns, self.steps = (
+            grid.count,
+            2 if problem.has_weight and min(grid.shape) > 1 else 1000,
+        )
         self._free = np.zeros(len(grid.axis), bool)
-        self._free[grid.inner], self._free[grid.doors] = True, problem.held
+        self._free[grid.inner], self._free[grid.doors] = True, problem.doors.held
         self._terms = np.flatnonzero(self._free & grid.mine)
         self._dofs, signs = grid.blocks[self._terms], grid.signs[self._terms]
         self._matrices = signs[:, :, None] * signs[:, None]
         self._shared, self._held = (
             SharedIndex(grid.comm, grid.ids),
-            (grid.ids == 0) & problem.floating,
+            (grid.ids == 0) & problem.doors.floating,
         )
         self._direct = None
         if grid.count <= LARGEST_DIRECT:
@@ -50,13 +54,13 @@ class Darcy:
     def solve(self, state: State) -> Flow:
         """The flow of a state."""
         problem, grid = self._problem, self._problem.grid
-        conductance, shares = problem.on_faces(state.mobilities)
+        conductance, shares = problem.on_faces(state)
         conductance *= self._free
         capillary = state.column("capillary_pressure")
         drop = np.vecdot(shares, problem.head) + shares[:, 1] * grid.drops(capillary)
-        drop[grid.doors] -= grid.outward * problem.pressure
+        drop[grid.doors] -= grid.outward * problem.doors.pressure
         known = conductance * drop
-        known[grid.doors] += grid.outward * problem.flux
+        known[grid.doors] += grid.outward * problem.doors.flux
         load = -summed(grid.blocks, grid.signs * (known * grid.mine)[:, None], len(grid.ids))
         scale = conductance[self._terms]
         if self._direct is not None:

@@ -58,7 +58,8 @@ class Grid:
         exterior = outer_sum([bits[p] for bits, p in zip(ends, self._places, strict=True)])
         exterior = exterior[self.own[np.argsort(self.ids)]]
         axes = [np.linspace(a, b, n + 1) for (a, b), n in zip(bounds.T, shape, strict=True)]
-        self.mesh = Voxels.of(comm, axes, self.ids[self.listed], exterior, {}, alike=True)
+        self.mesh = Voxels.of(comm, axes, self.ids[self.listed], exterior, {}, alike=False)
+        self.mesh.voxels = ()  # So that an image of any size is read at the blocks' centres.
         self._lay_faces(number, index)
 
     def _lay_faces(self, number: np.ndarray, index: np.ndarray) -> None:

@@ -1,20 +1,27 @@
-"""A macroscopic flood's medium, boundary conditions and forces, as arrays on its grid."""
+"""A macroscopic flood's medium and forces, and the doors that capillarity opens or shuts."""
 
-from collections.abc import Mapping
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+from mpi4py import MPI
 
-from hpc_mcgms.errors import InputError
-from hpc_mcgms.io.case.twophase import Boundary, Fluids, as_length
+from hpc_mcgms.errors import SolverError
+from hpc_mcgms.io.case.twophase import Fluids
 from hpc_mcgms.io.formula import vector_at
-from hpc_mcgms.mesh.mesh import SIDES, Mesh
-from hpc_mcgms.parallel import collective, log
+from hpc_mcgms.parallel import collective
 from hpc_mcgms.physics.macroscopic.closure import COLUMNS, PHASE, State
+from hpc_mcgms.physics.macroscopic.doors import Doors
 from hpc_mcgms.physics.macroscopic.grid import Grid
 
-POINTS = 8
-"""Of a door, at which a formula is taken."""
+SHUT = 1e-10
+"""The share of its conductance that a shut door keeps, so that the pressure has a level."""
+
+ROUND_OFF = 1e-9
+"""A smaller share of the greatest pressure drives nothing."""
+
+TRIES = 30
+"""To find the doors that are open. Two or three are the rule."""
 
 
 class Media(NamedTuple):
@@ -42,32 +49,24 @@ class Flow(NamedTuple):
 
 
 class Problem:
-    """Creation is collective. A door that is neither ``held`` nor has a ``flux`` is a wall.
+    """Creation and ``flow`` are collective.
+
+    At a bath, its phase enters if its own pressure inside is lower, and the mixture leaves if its
+    mean is higher. With capillarity both may hold, or neither.
 
     Attributes:
         region, volume: (n,) each block's region and pore volume.
         permeability: (n, 2) along x and y.
         viscosity: (3,) of the continua.
         head: (faces, 3) the body force on each continuum, times the distance.
-        flux: (doors,) what is given to leave.
-        held, pressure: (doors,) whether the pressure is given, and its excess over ``level``.
-        feed: (doors,) phase 2's share of what enters, or NaN if that is as inside.
-        slip: (doors,) the slip length along each.
         has_weight, drifts: Whether weight, or anything, moves the continua past each other.
-        floating: Whether no door holds a pressure.
+        has_forces: Whether anything but the doors acts.
     """
 
     def __init__(
-        self,
-        grid: Grid,
-        media: Media,
-        region: np.ndarray,
-        fluids: Fluids,
-        boundaries: Mapping[str, Boundary],
-        outline: Mesh,
+        self, grid: Grid, media: Media, region: np.ndarray, fluids: Fluids, doors: Doors
     ) -> None:
-        """The ``outline`` is the mesh that has the boundaries, which may be the grid's own."""
-        self.grid, self.media, self.region = grid, media, region.astype(np.int32)
+        self.grid, self.media, self.region, self.doors = grid, media, region.astype(np.int32), doors
         self.volume = media.porosity[region] * grid.size.prod()
         self.permeability = media.permeability[region]
         self.viscosity, faces = np.take(fluids.viscosity, PHASE), np.arange(len(grid.axis))
@@ -77,112 +76,68 @@ class Problem:
         self.head = (force[faces, grid.axis, None] + weight[grid.axis]) * grid.distance[:, None]
         self.has_weight = bool(np.ptp(weight, axis=1).any())
         capillary = media.tables[..., COLUMNS.index("capillary_pressure")]
-        self.drifts = self.has_weight or bool(np.ptp(capillary))
-        self.flux, self.pressure = np.zeros((2, len(grid.doors)))
-        self.held, self.feed = np.zeros(len(grid.doors), bool), np.full(len(grid.doors), np.nan)
-        self.slip = np.full(len(grid.doors), as_length(fluids.slip_length))
-        for name, bits in outline.conditions(boundaries).items():
-            self._impose(name, boundaries[name], outline, bits)
-        counted = self.held & grid.mine[grid.doors]
-        count, total = grid.total([counted.sum(), self.pressure @ counted])
-        self.floating, self.level = not count, total / max(count, 1)
-        self.pressure = (self.pressure - self.level) * self.held
-        self.flux[self.held] = 0
-        if self.floating:
-            self._balance()
+        self.drifts = self.has_weight or bool(capillary.any())
+        self.has_forces = self.drifts or bool(fluids.force or weight.any())
+        self._cell = grid.blocks[grid.doors, 0]
+        self._feed = np.nan_to_num(doors.feed)[:, None] * [-1, 1, 0] + [1, 0, 0]
+        enters = ~np.isnan(doors.feed) & (doors.held | (doors.flux < 0))
+        self._open = np.array([enters, ~enters])  # To the feed, and to the fluid inside.
 
     def state(self, S: np.ndarray) -> State:
         """That of (n, 3) saturations."""
         return State.of(S, self.media.tables, self.region)
 
-    def on_faces(self, mobilities: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The flux through each face for a unit drop, and (faces, 3) f, from the (n, 3) λᵢ."""
-        grid, total = self.grid, mobilities @ np.ones(3)
-        shares = grid.means(mobilities / total[:, None])
-        shares[grid.doors] = self._fed(shares[grid.doors])
-        return self.conductance(total), shares
+    def flow(self, solve: Callable[[State], Flow], state: State) -> Flow:
+        """That of a solver, once the baths' doors agree with it. Round-off is rest."""
+        grid, doors = self.grid, self.doors
+        if not self.has_forces:
+            return solve(state)
+        for _ in range(TRIES):
+            flow = solve(state)
+            drops = flow.pressure[self._cell] - doors.pressure[:, None]
+            drops += grid.outward[:, None] * self.head[grid.doors]
+            pushes = np.vecdot(np.array([-self._feed, self._inside(state)]), drops)
+            least = ROUND_OFF * grid.comm.allreduce(abs(flow.pressure).max(initial=0), op=MPI.MAX)
+            wrong = doors.bath & np.where(self._open, pushes < -least, pushes > least)
+            moving = abs(flow.flux) > least * self.conductance(state.mobilities.sum(axis=1))
+            turned, flowing = grid.total([wrong.sum(), moving.sum() + abs(doors.flux).sum()])
+            if not turned:
+                return flow if flowing else flow._replace(flux=0 * flow.flux)
+            self._open ^= wrong
+        raise SolverError(
+            f"Where the boundaries let fluid pass has not settled in {TRIES} solves. Give the "
+            "inlet a velocity, or remove the outlet's concentration."
+        )
+
+    def on_faces(self, state: State) -> tuple[np.ndarray, np.ndarray]:
+        """The flux through each face for a unit drop, and (faces, 3) its f."""
+        grid, total = self.grid, state.mobilities @ np.ones(3)
+        conductance, shares = self.conductance(total), grid.means(state.mobilities / total[:, None])
+        conductance[grid.doors] *= np.maximum(self._open.sum(axis=0), SHUT)
+        shares[grid.doors] = self._passing(state)
+        return conductance, shares
 
     def door_pressures(self, state: State, flow: Flow) -> np.ndarray:
-        """(doors,) the pressure outside of each, over ``level``."""
-        grid, doors = self.grid, self.grid.doors
-        cell = grid.blocks[doors, 0]
-        mobilities = state.mobilities[cell]
-        total = mobilities.sum(axis=1)
-        shares = self._fed(mobilities / total[:, None])
-        drop = flow.flux[doors] / grid.area[doors] * grid.distance[doors]
-        drop /= total * self.permeability[cell, grid.axis[doors]]
-        drop -= np.vecdot(shares, self.head[doors])
+        """(doors,) the pressure outside of each, over the doors' ``level``."""
+        grid, faces, cell, shares = self.grid, self.grid.doors, self._cell, self._passing(state)
+        drop = flow.flux[faces] / grid.area[faces] * grid.distance[faces]
+        drop /= state.mobilities[cell].sum(axis=1) * self.permeability[cell, grid.axis[faces]]
+        drop -= np.vecdot(shares, self.head[faces])
         inside = np.vecdot(shares, flow.pressure[cell])
-        return np.where(self.held, self.pressure, inside - grid.outward * drop)
+        return np.where(self.doors.held, self.doors.pressure, inside - grid.outward * drop)
 
-    def _fed(self, shares: np.ndarray) -> np.ndarray:
-        """The doors' (doors, 3) f, with that of the feed where there is one."""
-        feed = self.feed[:, None] * [-1, 1, 0] + [1, 0, 0]
-        return np.where(np.isnan(feed), shares, feed)
+    def _inside(self, state: State) -> np.ndarray:
+        """(doors, 3) the f of their blocks."""
+        mobilities = state.mobilities[self._cell]
+        return mobilities / mobilities.sum(axis=1, keepdims=True)
+
+    def _passing(self, state: State) -> np.ndarray:
+        """(doors, 3) the f of what they let through."""
+        own = (self._open[1] / np.maximum(self._open.sum(axis=0), 1))[:, None]
+        return own * self._inside(state) + (1 - own) * self._feed
 
     def conductance(self, mobility: np.ndarray | float) -> np.ndarray:
         """(faces,) with the harmonic mean of both blocks' k λ."""
         grid, resistivity = self.grid, (1 / self.permeability.T / mobility).ravel("F")
         both = resistivity.take(2 * grid.blocks + grid.axis[:, None]) @ np.full(2, 0.5)
         return grid.area / grid.distance / both
-
-    def _impose(self, name: str, given: Boundary, outline: Mesh, bits: np.ndarray) -> None:
-        grid, key = self.grid, f"boundary.{name}"
-        length = self._covered(outline, bits)
-        on = np.flatnonzero(length > 1e-9 * grid.area[grid.doors])
-        if not given.is_opening:
-            if given.velocity or given.slip_length is not None:
-                self.slip[on] = as_length(given.slip_length or 0.0)
-            return
-        vector = given.velocity or given.traction
-        if grid.comm.allreduce(np.count_nonzero(bits & ~outline.on_sides(*SIDES[2]))):
-            raise InputError(
-                f"{key} is not on the sides of the bounding box, which is all that a macroscopic "
-                "run keeps of a mesh. Put the openings on left, right, bottom or top."
-            )
-        faces, normal = grid.doors[on], np.zeros(len(on))
-        with collective(grid.comm):
-            if vector is not None:
-                steps = np.outer((np.arange(POINTS) + 0.5) / POINTS - 0.5, grid.size)
-                across = (grid.axis[faces, None] != [0, 1])[:, None]
-                values = vector_at(vector, grid.centres[faces, None] + steps * across, key)
-                normal = grid.outward[on] * (values * ~across).sum(axis=2).mean(axis=1)
-        if given.velocity is not None:
-            self.flux[on] += normal * length[on]
-        else:
-            self.held[on] = True
-            self.pressure[on] = -normal if given.pressure is None else given.pressure
-        self.slip[on] = np.inf
-        if given.concentration is not None:
-            self.feed[on] = given.concentration >= 0.5
-
-    def _covered(self, outline: Mesh, bits: np.ndarray) -> np.ndarray:
-        """(doors,) the length of each that some facets of the outline cover. Collective."""
-        grid, length = self.grid, np.zeros(len(self.grid.doors))
-        ticks, axes = grid.ticks[grid.doors], grid.axis[grid.doors]
-        for side, (axis, end) in SIDES[2].items():
-            vertices = outline.facet_vertices(*outline.facets(bits & outline.on_sides(side)))
-            ends = np.sort(outline.coordinates(vertices)[..., 1 - axis], axis=1)
-            ends = ends[np.argsort(ends[:, 0])]
-            sums = np.cumsum(np.r_[0, np.ptp(ends, axis=1)]).repeat(2)[1:-1]
-            edges = grid.mesh.lines[1 - axis]
-            below = np.interp(edges, ends.ravel(), sums) if len(ends) else 0 * edges
-            here = (axes == axis) & (ticks[:, axis] == 2 * end * grid.shape[axis])
-            length[here] = np.diff(grid.total(below))[ticks[here, 1 - axis] // 2]
-        return length
-
-    def _balance(self) -> None:
-        """Scale the given outflow to the inflow, as a fine run does. Collective."""
-        mine = self.flux * self.grid.mine[self.grid.doors]
-        outflow, inflow = self.grid.total([mine.clip(0).sum(), (-mine).clip(0).sum()])
-        if bool(outflow) != bool(inflow):
-            raise InputError(
-                "The given velocities bring fluid in but none out, or the reverse. Give the outlet "
-                "a pressure, or a velocity that points outwards."
-            )
-        if outflow:
-            if abs(inflow / outflow - 1) > 0.01:
-                log.warning(
-                    "The outlet velocity is scaled by %.4f to match the inflow.", inflow / outflow
-                )
-            self.flux[self.flux > 0] *= inflow / outflow

@@ -16,6 +16,7 @@ _SMALL: Options = {
     "ksp_type": "preonly",
     "pc_type": "cholesky",
     "pc_factor_mat_ordering_type": "nd",
+    "pc_factor_zeropivot": 0,
 }
 
 

@@ -50,6 +50,7 @@ class Replay:
             np.column_stack([rock.permeability * width / distance, 1 / distance]),
             np.array([0, n - 1], np.int32),
             np.array([1.0, np.nan]),
+            np.zeros((2, 4)),
         )
 
     def _around(self, values: np.ndarray) -> np.ndarray:

@@ -14,7 +14,7 @@ from hpc_mcgms.physics.macroscopic.problem import Problem
 from hpc_mcgms.physics.stokes import gauge
 from hpc_mcgms.transport.amounts import COURANT, Current, Network, carry
 from hpc_mcgms.workflows.macroscopic.setup import is_darcy
-from hpc_mcgms.workflows.two_phase.schedule import Clock, Schedule
+from hpc_mcgms.workflows.two_phase.schedule import IDLE_STEPS, UNDRIVEN, Clock, Schedule
 
 HISTORY = (
     *("step", "time", "pore_volumes", *gauge.COLUMNS, "trapped_volume"),
@@ -53,13 +53,15 @@ class Flood:
             else Brinkman(problem, case.closure.gradient, case.closure.pressure == "continua")
         )
         self._courant, self._mine = min(case.time.cfl, COURANT), grid.mine[grid.doors]
-        geometry = np.column_stack([problem.conductance(1.0), 1 / grid.distance])[grid.inner]
+        geometry = np.column_stack([problem.conductance(1.0), 1 / grid.distance])
+        heads = grid.outward[:, None] * problem.head[grid.doors]
+        baths = np.column_stack([geometry[grid.doors, 0], heads]) * problem.doors.bath[:, None]
         self._network = Network(
-            *(problem.volume, problem.region, grid.blocks[grid.inner], geometry),
-            *(grid.blocks[grid.doors, 0], problem.feed),
+            *(problem.volume, problem.region, grid.blocks[grid.inner], geometry[grid.inner]),
+            *(grid.blocks[grid.doors, 0], problem.doors.feed, baths * problem.drifts),
         )
         self._ranks = partial(grid.fill, S), partial(grid.comm.allreduce, op=MPI.MAX)
-        self.volume, fed = problem.volume * grid.own, problem.feed[self._mine]
+        self.volume, fed = problem.volume * grid.own, problem.doors.feed[self._mine]
         self.pore_volume, second, *feeds = grid.total(
             [self.volume.sum(), self.volume @ S[:, 1], (fed == 0).sum(), (fed == 1).sum()]
         )
@@ -72,7 +74,7 @@ class Flood:
         """Find the flow of this state, and measure it."""
         with self._timers("coarse"):
             self.state = self.problem.state(self.S)
-            self.flow = self.solver.solve(self.state)
+            self.flow = self.problem.flow(self.solver.solve, self.state)
         with self._timers("measurement"):
             self.velocity = self.problem.grid.velocity(self.flow.flux)
             self._measure()
@@ -105,7 +107,7 @@ class Flood:
         values = [clock.step, clock.time, clock.injected, saturation, inflow, *outflows]
         values += [pressures[0] - pressures[1], *relative / self.pore_volume, amounts[2]]
         values += [clock.volume_defect(saturation)]
-        values += list(problem.level + phases / np.where(present > 0, present, np.nan))
+        values += list(problem.doors.level + phases / np.where(present > 0, present, np.nan))
         self.row = dict(zip(HISTORY, values, strict=True))
 
     def note_breakthrough(self, before: dict[str, float] | None) -> None:
@@ -143,10 +145,8 @@ class Flood:
             )
             dt = dt if grid.is_cut else grid.comm.bcast(dt)
             if dt == np.inf:
-                raise InputError(
-                    "Nothing drives the flow. Give a boundary a velocity or a pressure, or set "
-                    "fluids.force."
-                )
+                self._stand()
+                return
             before, after = (s.mobilities @ np.ones(3) for s in (self.state, problem.state(self.S)))
             dissipation = (self.velocity**2 / problem.permeability) @ np.ones(2) * grid.own / before
             lost, moved, changed, whole = grid.total(
@@ -166,6 +166,13 @@ class Flood:
         self.schedule.tick(dt, rate)
         self.schedule.note_progress(rate * dt - AT_REST)
         self.schedule.refuse_endless(rate)
+
+    def _stand(self) -> None:
+        """Take a step in which nothing can move."""
+        if not self.problem.has_forces:
+            raise InputError(UNDRIVEN)
+        self.schedule.tick(0.0, 0.0)
+        self.clock.idle = IDLE_STEPS + 1
 
     def close(self) -> None:
         """Free the solver."""

@@ -48,7 +48,7 @@ class Recorder:
     def fields(self) -> dict[str, np.ndarray]:
         """By block of the grid's mesh. A velocity is a continuum's flux over the whole section."""
         flood, problem = self._flood, self._flood.problem
-        mobilities, pressure = flood.state.mobilities, problem.level + flood.flow.pressure
+        mobilities, pressure = flood.state.mobilities, problem.doors.level + flood.flow.pressure
         found = {"saturation": flood.S[:, 1], "ganglia": flood.S[:, 2], "region": problem.region}
         found |= {"velocity": flood.velocity, "pressure": pressure[:, 0]}
         found |= {"pressure_2": pressure[:, 1], "pressure_ganglia": pressure[:, 2]}
@@ -75,7 +75,7 @@ class Recorder:
         if not (self._folder and self._every):
             return
         flood, comm, extent = self._flood, self._grid.comm, self._raster.extent
-        pressure = flood.problem.level + flood.flow.pressure[:, 0]
+        pressure = flood.problem.doors.level + flood.flow.pressure[:, 0]
         pictures = self._pictures(flood.S[:, 1], flood.S[:, 2], pressure)
         aspect = float(np.clip((extent[3] - extent[2]) / (extent[1] - extent[0]), 0.15, 2))
         titles = "saturation of phase 2", "saturation of ganglia", "pressure of phase 1"

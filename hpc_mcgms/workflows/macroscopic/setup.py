@@ -15,9 +15,12 @@ from hpc_mcgms.mesh.mesh import Mesh
 from hpc_mcgms.parallel import log
 from hpc_mcgms.parallel.memory import require_memory
 from hpc_mcgms.physics.macroscopic.closure import COLUMNS, tabulate, two_curves
+from hpc_mcgms.physics.macroscopic.doors import Doors
 from hpc_mcgms.physics.macroscopic.grid import Grid
 from hpc_mcgms.physics.macroscopic.problem import Media, Problem
 from hpc_mcgms.physics.stokes.flow import is_phase_2
+from hpc_mcgms.physics.stokes.problem import cell_areas
+from hpc_mcgms.ragged import summed
 
 MOST_BLOCKS = 100_000
 """By default. A flood of so many takes about a minute."""
@@ -84,14 +87,17 @@ def prepare(case: TwoPhaseCase, comm: MPI.Comm, mesh: Mesh | None = None) -> Set
     require_memory(comm, share * block_bytes(case), "use fewer coarse.blocks")
     grid = Grid(comm, bounds, blocks)
     outline, stacked = mesh or grid.mesh, Media(*map(np.array, list(zip(*media, strict=True))[:4]))
-    problem = Problem(grid, stacked, _regions(case, grid), case.fluids, case.boundary, outline)
-    return Setting(problem, media, _initial(case, grid), outline)
+    doors = Doors(grid, case.boundary, case.fluids.slip_length, outline)
+    problem = Problem(grid, stacked, _regions(case, grid), case.fluids, doors)
+    return Setting(problem, media, _initial(case, grid, outline), outline)
 
 
 def _medium(comm: MPI.Comm, source: ClosureSource, fluids: Fluids) -> Medium:
     given = None if source.permeability is None else np.broadcast_to(source.permeability, 2)
     if source.file is None:
         assert source.corey and source.porosity and given is not None
+        if fluids.surface_tension and not any(source.capillary_pressure):
+            log.warning("Beside corey, surface tension acts only through capillary_pressure.")
         a, b = source.corey
         curves = Curves(
             **two_curves(lambda s: s**a, lambda s: s**b, source.residual),
@@ -147,10 +153,24 @@ def _regions(case: TwoPhaseCase, grid: Grid) -> np.ndarray:
     return region
 
 
-def _initial(case: TwoPhaseCase, grid: Grid) -> np.ndarray:
+def _initial(case: TwoPhaseCase, grid: Grid, outline: Mesh) -> np.ndarray:
+    """Phases that are given on a fine mesh are averaged over each block."""
     name = "initial" if case.initial_saturation is None else "initial_saturation"
-    values = grid.spread(load_cell_values(getattr(case, name), grid.mesh, name).astype(float))
+    mesh = outline if case.initial_saturation is None else grid.mesh
+    values = load_cell_values(getattr(case, name), mesh, name).astype(float)
     if grid.total(((values < 0) | (values > 1)).sum()):
-        raise InputError(f"{name} must lie between 0 and 1 in every block. Correct it.")
-    second = values if case.initial_saturation else is_phase_2(values).astype(float)
+        raise InputError(f"{name} must lie between 0 and 1 everywhere. Correct it.")
+    values = values if case.initial_saturation else is_phase_2(values).astype(float)
+    second = grid.spread(values) if mesh is grid.mesh else _averages(values, mesh, grid)
     return np.column_stack([1 - second, second, 0 * second])
+
+
+def _averages(values: np.ndarray, mesh: Mesh, grid: Grid) -> np.ndarray:
+    """(n,) by block. One that holds no cell's centroid takes the nearest one that does."""
+    from scipy.ndimage import distance_transform_edt
+
+    block, area = mesh.locate(grid.mesh.lines), cell_areas(mesh)
+    total, weight = grid.total([summed(block, w, grid.count) for w in (area * values, area)])
+    empty = weight.reshape(grid.shape[::-1]) == 0
+    y, x = distance_transform_edt(empty, grid.size[::-1], False, True).reshape(2, -1)[:, grid.ids]
+    return total[y * grid.shape[0] + x] / weight[y * grid.shape[0] + x]

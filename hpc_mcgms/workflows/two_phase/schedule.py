@@ -13,6 +13,8 @@ PATIENCE = 20
 IDLE_STEPS, MEMORY = 200, 50
 """Forces hold a front if too little has entered for so many steps, in a mean over so many."""
 
+UNDRIVEN = "Nothing drives the flow. Give a boundary a velocity or a pressure, or set fluids.force."
+
 REACHED = 1 - 1e-12
 """A last step that was cut to end on a limit may miss it by round-off."""
 

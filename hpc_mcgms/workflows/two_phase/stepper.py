@@ -10,7 +10,7 @@ from hpc_mcgms.physics.stokes.forces import Forces
 from hpc_mcgms.physics.stokes.gauge import Gauge, mean_velocity
 from hpc_mcgms.physics.stokes.problem import Stokes
 from hpc_mcgms.transport import Transport
-from hpc_mcgms.workflows.two_phase.schedule import Schedule
+from hpc_mcgms.workflows.two_phase.schedule import UNDRIVEN, Schedule
 
 GROWTH = 1.2
 """With forces, a step's matrix needs its length beforehand, which grows by at most this factor."""
@@ -117,10 +117,7 @@ class Stepper:
                 following = max(dt / 2, min(dt, shortest)) if self._reverses(flow) else GROWTH * dt
                 clock.planned = min(following, longest)
             if dt == np.inf:
-                raise InputError(
-                    "Nothing drives the flow. Give a boundary a velocity or a pressure, or set "
-                    "fluids.force."
-                )
+                raise InputError(UNDRIVEN)
             dt, entered, gained = self._transport.advance(
                 flow,
                 schedule.limit(dt, rate),
