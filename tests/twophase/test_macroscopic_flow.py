@@ -236,7 +236,22 @@ def test_one_open_face_imbibes_against_the_current_as_the_root_of_time():
         F = np.sqrt(F * (np.cumsum(place) - place) * S[1])
     exact = 2 * F[-1] * np.sqrt(np.array([0.5, 2.0]) / 12)
     lead = [uptake(0.5), uptake(2.0)] - exact
-    assert 0 < lead.min() and lead.max() < 0.01  # Upwinding adds less than a block.
+    assert lead.min() > 0 and lead.max() < 0.01  # Upwinding adds less than a block.
+
+
+def test_water_rises_to_its_capillary_height_and_rests():
+    case = coarse(
+        mesh={"size": [0.1, 1.0]},
+        fluids={"viscosity": [0.1, 1.0], "density": [0, 1], "gravity": [0, -10]},
+        boundary={"bottom": {"pressure": 0, "concentration": 1}, "top": {"pressure": 0}},
+        closure=COREY | {"corey": [1, 1], "capillary_pressure": [-5.0, 0.0]},
+        coarse={"blocks": [1, 20]},
+        time={"end": 500.0},
+    )
+    result = run(case)
+    exact = (1 - 2 * result.solution.centres[:, 1]).clip(0)
+    assert result.solution.fields["saturation"] == pytest.approx(exact, abs=0.03)
+    assert result.summary["pore_volumes"] < 0.3 and result.summary["breakthrough_time"] is None
 
 
 def test_a_thin_fluid_does_not_overfill_the_first_block():

@@ -12,6 +12,7 @@ from hpc_mcgms.physics.macroscopic.brinkman import Brinkman
 from hpc_mcgms.physics.macroscopic.darcy import Darcy
 from hpc_mcgms.physics.macroscopic.problem import Problem
 from hpc_mcgms.physics.stokes import gauge
+from hpc_mcgms.physics.stokes.flow import Rows
 from hpc_mcgms.transport.amounts import COURANT, Current, Network, carry
 from hpc_mcgms.workflows.macroscopic.setup import is_darcy
 from hpc_mcgms.workflows.two_phase.schedule import IDLE_STEPS, UNDRIVEN, Clock, Schedule
@@ -43,9 +44,12 @@ class Flood:
     """
 
     def __init__(
-        self, case: TwoPhaseCase, problem: Problem, S: np.ndarray, clock: Clock, timers: Timers
+        self, case: TwoPhaseCase, problem: Problem, rows: Rows, clock: Clock, timers: Timers
     ) -> None:
-        self.problem, self.S, self.clock, self._timers = problem, S, clock, timers
+        """Start from ``rows``: what ``rows()`` gave, or only the ``saturations``."""
+        S = self.S = rows["saturations"]
+        self.problem, self.clock, self._timers = problem, clock, timers
+        self._last = rows.get("last_velocity", np.zeros((len(S), 2)))
         self.schedule, grid = Schedule(case.time, clock), problem.grid
         self.solver: Darcy | Brinkman = (
             Darcy(problem)
@@ -66,6 +70,8 @@ class Flood:
             [self.volume.sum(), self.volume @ S[:, 1], (fed == 0).sum(), (fed == 1).sum()]
         )
         self.invader = int(feeds[1] > 0 or feeds[0] == 0)
+        self._arrivals = problem.media.arrival[problem.region[self._network.doors]]
+        self._arrivals[problem.doors.feed == self.invader] = 0  # Backflow is no breakthrough.
         clock.start = 0
         if clock.expected is None:
             clock.expected = second / self.pore_volume
@@ -92,7 +98,7 @@ class Flood:
         shares = mobilities[cell] / mobilities[cell].sum(axis=1, keepdims=True)
         sums = [
             self.volume @ self.state.S,
-            [-leaving.clip(max=0).sum(), out @ problem.media.arrival[problem.region[cell]]],
+            [-leaving.clip(max=0).sum(), out @ self._arrivals],
             out @ shares @ _PHASES,
             ends @ problem.door_pressures(self.state, self.flow),
             ends.sum(axis=1),
@@ -149,23 +155,31 @@ class Flood:
                 return
             before, after = (s.mobilities @ np.ones(3) for s in (self.state, problem.state(self.S)))
             dissipation = (self.velocity**2 / problem.permeability) @ np.ones(2) * grid.own / before
-            lost, moved, changed, whole = grid.total(
+            lost, moved, changed, whole, agreement = grid.total(
                 [
                     self._mine @ passed[:, 1],
                     self.volume @ abs(self.S[:, 1] - self.state.S[:, 1]),
                     dissipation @ abs(np.log(after / before)),
                     dissipation.sum(),
+                    self.volume @ np.vecdot(self._last, self.velocity),
                 ]
             )
         change = max(
             moved / self.pore_volume / VOLUME_CHANGE, changed / (whole or 1) / RESISTANCE_CHANGE
         )
         clock.planned = max(dt, min(2 * dt, clock.planned or 0)) / max(change / self._courant, 0.5)
+        if agreement < 0:  # The last step has carried the fluid past its state of rest.
+            clock.planned = dt / 4
+        self._last = self.velocity
         clock.expected = (clock.expected or 0.0) - lost / self.pore_volume
         clock.entered += rate * dt
         self.schedule.tick(dt, rate)
         self.schedule.note_progress(rate * dt - AT_REST)
         self.schedule.refuse_endless(rate)
+
+    def rows(self) -> Rows:
+        """By block, all that later steps depend on."""
+        return {"saturations": self.S, "last_velocity": self._last}
 
     def _stand(self) -> None:
         """Take a step in which nothing can move."""

@@ -16,6 +16,7 @@ from hpc_mcgms.io.results.folder import withdraw
 from hpc_mcgms.io.results.signals import Signals
 from hpc_mcgms.mesh.mesh import Mesh
 from hpc_mcgms.parallel import Timers, log, progress
+from hpc_mcgms.physics.stokes.flow import Rows
 from hpc_mcgms.workflows import resume
 from hpc_mcgms.workflows.macroscopic.flood import Flood
 from hpc_mcgms.workflows.macroscopic.recording import Recorder
@@ -95,8 +96,8 @@ class MacroscopicJob:
         """Step to the end."""
         case, folder, (problem, media, *_) = self._case, self._folder, self._setting
         with self.timers("setup"):
-            S, clock, tables = self._start(overwrite)
-            flood = Flood(case, problem, S, clock, self.timers)
+            rows, clock, tables = self._start(overwrite)
+            flood = Flood(case, problem, rows, clock, self.timers)
             watch = Watch(flood, media, case.fluids, tables.get("range"))
             recorder = Recorder(flood, folder, case.output.fields * case.output.every, tables)
         first = clock.step
@@ -127,10 +128,10 @@ class MacroscopicJob:
         )
         return self._figures(flood, watch), solution
 
-    def _start(self, overwrite: bool) -> tuple[np.ndarray, Clock, dict[str, np.ndarray]]:
+    def _start(self, overwrite: bool) -> tuple[Rows, Clock, dict[str, np.ndarray]]:
         """From the checkpoint if one is to be resumed, and else from the initial state."""
         folder, grid = self._folder, self._grid
-        found: Any = self._setting.initial, Clock(), {}
+        found: Any = {"saturations": self._setting.initial}, Clock(), {}
         if folder is None:
             return found
         path = folder / "checkpoint.h5"
@@ -142,7 +143,11 @@ class MacroscopicJob:
             resume.require_same(record, self.inputs, _LASTING, what, restart.REMEDY)
             rows, record, tables = checkpoint.load(grid.comm, path, "checkpoint", self._keys)
             log.info("Resuming at step %d.", record["clock"]["step"])
-            found = grid.spread(rows["saturations"]), Clock(**record["clock"]), tables
+            found = (
+                {name: grid.spread(rows[name]) for name in sorted(rows)},
+                Clock(**record["clock"]),
+                tables,
+            )
         withdraw(grid.comm, folder)
         if overwrite and not self._resumed:
             restart.clear(grid.comm, self._case, folder)
@@ -150,7 +155,7 @@ class MacroscopicJob:
 
     def _save(self, flood: Flood, recorder: Recorder, watch: Watch, folder: Path) -> None:
         with self.timers("checkpoint"):
-            rows = {"saturations": (self._keys, flood.S[self._grid.listed])}
+            rows = {name: (self._keys, a[self._grid.listed]) for name, a in flood.rows().items()}
             record = self.inputs.record(_LASTING) | {"clock": asdict(flood.clock)}
             tables = recorder.tables() | {"range": watch.record}
             checkpoint.save(self._grid.comm, folder / "checkpoint.h5", rows, record, tables)
