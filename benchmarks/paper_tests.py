@@ -87,7 +87,7 @@ def study(folder: Path, test: str, seed: int, *settings: str, name: str = "") ->
     stored = f"run.fine_run='{folder / f'seed-{seed}'}'", f"basis.kind={BASES[test]}"
     summary = run(folder, test, name, *stored, "output.fields=false", *settings)
     steps = np.genfromtxt(folder / name / "study.csv", delimiter=",", skip_header=1, ndmin=2)
-    return summary | {"by_step": steps[:, -3:]}
+    return summary | {"by_step": steps[:, -3:], "early": steps[:, 0] < (summary["breakthrough_time"] or np.inf)}
 
 
 def at_step(folder: Path, test: str, seed: int, step: int, *settings: str) -> dict[str, Any]:
@@ -134,11 +134,13 @@ def tests(folder: Path) -> dict[str, Table]:
     tables["steps"] += [[t.upper(), *map(spread, s["by_step"].T)] for t, s in runs.items()]
     tables["seeds"] = [["Tests", "Of each run", "Phase 1", "Phase 2"]]
     for test, label in (("a", "A"), ("b", "B, C"), ("d", "D, E")):
-        medians = [np.median(s["by_step"][:, :2], axis=0) for s in seeds[test]]
-        for what, errors in (
-            ("median", medians),
-            ("last step", [s["by_step"][-1, :2] for s in seeds[test]]),
-        ):
+        parts = {
+            "median": lambda s: np.median(s["by_step"], axis=0),
+            "median before breakthrough": lambda s: np.median(s["by_step"][s["early"]], axis=0),
+            "last step": lambda s: s["by_step"][-1],
+        }
+        for what, part in parts.items():
+            errors = [part(s)[:2] for s in seeds[test]]
             tables["seeds"].append([label, what, *map(spread, np.transpose(errors))])
     return tables
 
