@@ -8,6 +8,7 @@ except by the part that times them. The tables are printed as Markdown, and FOLD
 
 import argparse
 from collections.abc import Callable
+from itertools import product
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -85,7 +86,7 @@ def curves(history: Any, times: np.ndarray) -> np.ndarray:
 def compare(folder: Path, name: str) -> None:
     """Each model's errors against the mean of the fine runs, for each sample."""
     medium, lines = MEDIA[name], {}
-    rows = [["Flood", "Model", "Saturation", "Breakthrough", "Pressure drop", "With the mean k"]]
+    rows = [["Flood", "Model", "Saturation", "Breakthrough", "Pressure drop, mean", "largest"]]
     for flood, viscosity in medium.floods.items():
         closures = [calibrated(folder, name, flood, seed) for seed in SAMPLES]
         summaries, histories = [], []
@@ -98,27 +99,26 @@ def compare(folder: Path, name: str) -> None:
             histories.append(np.genfromtxt(out / "history.csv", delimiter=",", names=True))
         times = np.linspace(0, min(s["time"] for s in summaries), 200)
         fine = np.array([curves(history, times) for history in histories])
-        through = np.mean([s["breakthrough_time"] for s in summaries])
+        keys = "breakthrough_time", "permeability"
+        through, k = np.mean([[summary[key] for key in keys] for summary in summaries], axis=0)
         mean, lines[flood] = fine.mean(axis=0), [(times, each, "fine") for each in fine]
-        runs = {"Each fine run": list(zip(fine, summaries, strict=True))}
-        for model, keys in MODELS.items():
-            results = [predicted(long, file=closure, **keys) for closure in closures]
-            runs[model] = [(curves(r.solution.history, times), r.summary) for r in results]
-            lines[flood] += [
-                (times, each, model) for each, _ in runs[model] if "gradient" not in keys
-            ]
+        runs = {"each fine run": list(zip(fine, summaries, strict=True))}
+        for (model, choices), known in product(MODELS.items(), ({}, {"permeability": k})):
+            results = [predicted(long, file=closure, **choices, **known) for closure in closures]
+            found = [(curves(result.solution.history, times), result.summary) for result in results]
+            runs[model + ", given k" * bool(known)] = found
+            if not (known or "gradient" in choices):
+                lines[flood] += [(times, each, model) for each, _ in found]
         for model, found in runs.items():
-            errors = []
-            for (saturation, drop), summary in found:
-                # The first drop is that of one fluid, so it tells each run's k.
-                scaled = drop * mean[1, 0] / drop[0]
-                errors.append(
-                    [
-                        f"{abs(saturation - mean[0]).max():.3f}",
-                        f"{100 * (summary['breakthrough_time'] / through - 1):+.0f}",
-                        *(f"{100 * abs(d / mean[1] - 1).mean():.0f}" for d in (drop, scaled)),
-                    ]
-                )
+            errors = [
+                [
+                    f"{abs(saturation - mean[0]).max():.3f}",
+                    f"{100 * (summary['breakthrough_time'] / through - 1):+.0f}",
+                    f"{100 * abs(drop / mean[1] - 1).mean():.0f}",
+                    f"{100 * abs(drop / mean[1] - 1).max():.0f}",
+                ]
+                for (saturation, drop), summary in found
+            ]
             rows.append([flood, model, *map(", ".join, zip(*errors, strict=True))])
     show(name, rows)
 

@@ -87,7 +87,10 @@ def study(folder: Path, test: str, seed: int, *settings: str, name: str = "") ->
     stored = f"run.fine_run='{folder / f'seed-{seed}'}'", f"basis.kind={BASES[test]}"
     summary = run(folder, test, name, *stored, "output.fields=false", *settings)
     steps = np.genfromtxt(folder / name / "study.csv", delimiter=",", skip_header=1, ndmin=2)
-    return summary | {"by_step": steps[:, -3:], "early": steps[:, 0] < (summary["breakthrough_time"] or np.inf)}
+    return summary | {
+        "by_step": steps[:, -3:],
+        "early": steps[:, 0] < (summary["breakthrough_time"] or np.inf),
+    }
 
 
 def at_step(folder: Path, test: str, seed: int, step: int, *settings: str) -> dict[str, Any]:

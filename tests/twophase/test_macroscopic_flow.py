@@ -149,6 +149,14 @@ def test_the_answer_is_the_same_on_1_2_and_3_ranks(mpi_script):
     assert differences.shape == (7, 2) and differences.max() < 1e-8
 
 
+@pytest.mark.parametrize(("gradient", "pressure"), MODELS[1:])
+@pytest.mark.parametrize("filled", [0.0, 0.3])
+def test_a_sharp_front_meets_darcys_resistance_if_the_pores_are_small(gradient, pressure, filled):
+    closure = COREY | {"permeability": 1e-6, "gradient": gradient, "pressure": pressure}
+    case = coarse(closure=closure, initial={"formula": f"x < {filled}"}, time={"steps": 1})
+    assert run(case).summary["pressure_drop"] == pytest.approx((4 - 3 * filled) * 1e6, rel=0.01)
+
+
 def test_a_turned_flood_is_the_turned_answer():
     case = mixed(True, "continua")
     turned = mixed(True, "continua", coarse={"blocks": [6, 12]}, mesh={"size": [0.5, 1.0]})

@@ -88,7 +88,13 @@ class Brinkman:
         coupling, capillary = state.column("coupling"), state.column("capillary_pressure")
         R = relative(grid.means(mobilities), grid.means(coupling))[:, 1:, 1:]
         R *= problem.conductance(1.0)[:, None, None]
-        T = relative(mobilities, coupling)[:, 1:, 1:]
+        # A block takes in what its faces bring, even of a continuum that it does not hold yet.
+        around = [
+            summed(grid.blocks, abs(grid.signs) * f[:, None], len(coupling)) for f in shares.T
+        ]
+        T = relative(np.transpose(around) * mobilities.sum(axis=1)[:, None] / 4, coupling)[
+            :, 1:, 1:
+        ]
         k = np.sqrt(problem.permeability.prod(axis=1))
         T *= (k * grid.size.prod() / state.column("transfer_length") ** 2)[:, None, None]
         carried = np.concatenate([shares[..., None], np.tile(_PASSING, (faces, 1, 1))], axis=2)

@@ -46,6 +46,9 @@ SLOWEST, FASTEST = 0.1, 3.0
 ENCLOSING = 0.1
 """Phase 2 needs about this saturation to enclose anything."""
 
+ARRIVALS = np.geomspace(1e-6, 0.5, 60)
+"""The shares of the outflow among which that of breakthrough is sought."""
+
 JOINED = 4
 """Slabs are compared in runs of so many, since one is thinner than a grain."""
 
@@ -169,12 +172,11 @@ class Fit:
 
         found = everything(minimise(misfit, np.r_[start, [0, 0] * bool(jump.any())]))
         curves = Curves.model_validate({k: [float(f"{v:.7g}") for v in found[k]] for k in found})
-        table, shares = tabulate(curves, self._viscosity), []
-        for replay in self._replays:
-            if np.isfinite(through := replay.record.breakthrough):
-                shares.append(np.interp(through, replay.injected, replay.run(table)[1]))
-        if shares:
-            curves.arrival = float(np.clip(np.mean(shares), 0.001, 0.5))
+        table = tabulate(curves, self._viscosity)
+        ended = [replay for replay in self._replays if np.isfinite(replay.record.breakthrough)]
+        if ended:
+            delays = np.mean([replay.delay(replay.run(table)[1], ARRIVALS) for replay in ended], 0)
+            curves.arrival = float(f"{np.exp(np.interp(0, delays, np.log(ARRIVALS))):.3g}")
         return curves
 
     def _misfit(self, replay: Replay, table: np.ndarray) -> np.ndarray:

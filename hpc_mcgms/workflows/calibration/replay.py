@@ -81,17 +81,20 @@ class Replay:
         jump = -np.vecdot(state.column("capillary_pressure").reshape(TIMES, n), np.diff(faces))
         return Course(found, 1 / total @ self.record.resistances + jump / self.inflow), share[:, -1]
 
+    def delay(self, share: np.ndarray, arrival: np.ndarray | float) -> np.ndarray:
+        """How much later than the flood's breakthrough the model's outflow has some shares."""
+        rising = np.log(np.maximum.accumulate(share).clip(1e-300))
+        return np.interp(np.log(arrival), rising, self.injected) / self.record.breakthrough - 1
+
     def errors(self, table: np.ndarray, arrival: float) -> dict[str, float | None]:
         """The largest error of the mean saturation, and the others in percent."""
         course, share = self.run(table)
         off = abs(self.mean(course) - self.mean(self.measured)).max(axis=0)
-        measured, through = self.measured.resistance, self.record.breakthrough
-        reached = np.interp(arrival, np.maximum.accumulate(share), self.injected, right=np.nan)
-        early = 100 * float(reached / through - 1)
+        measured, late = self.measured.resistance, 100 * float(self.delay(share, arrival))
         return {
             "saturation": float(off[1]),
             "ganglia": float(off[2]),
-            "breakthrough": early if np.isfinite(early) else None,
+            "breakthrough": late if np.isfinite(late) and share.max() >= arrival else None,
             "pressure_drop": float(
                 100 * abs(course.resistance - measured).sum() / abs(measured).sum()
             ),
