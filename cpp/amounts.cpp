@@ -66,6 +66,14 @@ double drift(const Block& a, const Block& b, const double* Sa, const double* Sb,
   return swept;
 }
 
+// What phase 2 moves beyond upwinding, for a unit flux, by van Leer's limited slope of its share.
+double sharpening(const Block& far, const Block& from, const Block& to, double rise, double swept) {
+  const double behind = from.share[1] - far.share[1], ahead = to.share[1] - from.share[1];
+  if (!(behind * ahead > 0)) return 0;
+  const double courant = swept * std::abs(ahead) / (std::abs(rise) + 1e-12);
+  return std::max(1 - courant, 0.0) * 2 * behind * ahead / (behind + ahead);
+}
+
 // Moves the saturations S for a time, or for at most some steps, and returns the time. `share`
 // fills the blocks of other ranks, and `largest` is the maximum over ranks.
 double carry(Array<double, 2> S, Array<const double, 3> tables, Array<const double, 1> volume,
@@ -79,14 +87,14 @@ double carry(Array<double, 2> S, Array<const double, 3> tables, Array<const doub
   const size_t columns = tables.shape(2);
   require(S.shape(1) == 3 && volume.size() == n && region.size() == n && speed.size() == n &&
               points > 1 && columns == COLUMNS, "the blocks' arrays do not fit");
-  require(flux.size() == faces && geometry.size() == 2 * faces &&
+  require(pairs.shape(1) == 4 && flux.size() == faces && geometry.size() == 2 * faces &&
               (drive.size() == 0 || drive.size() == 3 * faces), "the faces' arrays do not fit");
   require(feed.size() == doors.size() && leaving.size() == doors.size() &&
               baths.size() == 4 * doors.size() &&
               passed.size() == 3 * doors.size(), "the doors' arrays do not fit");
   std::vector<Block> blocks(n);
   std::vector<Three> gain(n), out(doors.size());
-  std::vector<double> swept(n);
+  std::vector<double> swept(n), excess(faces);
   double elapsed = 0;
   for (int step = 0; step < steps && elapsed < time; ++step) {
     for (size_t c = 0; c < n; ++c) {
@@ -97,9 +105,9 @@ double carry(Array<double, 2> S, Array<const double, 3> tables, Array<const doub
       const int l = pairs(f, 0), r = pairs(f, 1);
       const Block &a = blocks[l], &b = blocks[r];
       const double q = flux(f), forward = std::max(q, 0.0), backward = forward - q;
-      // Upwinding disperses as half a block does, so only the rest is added.
-      double excess = (a.dispersion + b.dispersion) / 2 * geometry(f, 1) - 0.5;
-      double mixing = std::abs(q) * std::max(excess, 0.0), rise = 0, run = 1e-6;
+      // Upwinding disperses as half a block does. The rest is added here, or taken back below.
+      excess[f] = (a.dispersion + b.dispersion) / 2 * geometry(f, 1) - 0.5;
+      double mixing = std::abs(q) * std::max(excess[f], 0.0), rise = 0, run = 1e-6;
       Three moved;
       for (int i = 0; i < 3; ++i) {
         moved[i] = (forward + mixing) * a.share[i] - (backward + mixing) * b.share[i];
@@ -133,6 +141,16 @@ double carry(Array<double, 2> S, Array<const double, 3> tables, Array<const doub
     const double dt = ends ? time - elapsed : courant / rate;
     if (!std::isfinite(dt)) return dt;
     elapsed = ends ? time : elapsed + dt;
+    for (size_t f = 0; f < faces; ++f) {
+      if (excess[f] >= 0) continue;
+      const int back = flux(f) < 0, from = pairs(f, back), to = pairs(f, 1 - back);
+      const Block& a = blocks[from];
+      const double q = std::abs(flux(f)), rest = a.share[0] + a.share[2] + 1e-300;
+      const double more = -excess[f] * q * sharpening(blocks[pairs(f, 2 + back)], a, blocks[to],
+                                                      S(to, 1) - S(from, 1), dt * q / volume(from));
+      const Three moved = {-more * (a.share[0] / rest), more, -more * (a.share[2] / rest)};
+      for (int i = 0; i < 3; ++i) gain[from][i] -= moved[i], gain[to][i] += moved[i];
+    }
     for (size_t c = 0; c < n; ++c) {
       for (int i = 0; i < 3; ++i) S(c, i) += dt / volume(c) * gain[c][i];
       double x = dt * speed(c) * blocks[c].exchange;

@@ -2,10 +2,10 @@
 
     ∂ₜ(φ Sᵢ) + ∇·(fᵢ U - d |U| ∇fᵢ + k R F) = exchange
 
-f is taken upstream, and R from the block that each continuum leaves. d is the dispersion length,
-less the half block that upwinding disperses by itself. Phase 1 turns into ganglia at the rate
-``exchange`` |U| (``trapped`` (S₁ + S_g) - S_g). What leaves one block enters the next, and
-explicit steps are short enough to keep every amount positive.
+f is taken upstream, and R from the block that each continuum leaves. Upwinding disperses as half a
+block does: what that lacks of the length d is added, and a limiter takes back any excess.
+Phase 1 turns into ganglia at the rate ``exchange`` |U| (``trapped`` (S₁ + S_g) - S_g). What leaves
+one block enters the next, and explicit steps are short enough to keep every amount positive.
 """
 
 from collections.abc import Callable
@@ -24,7 +24,7 @@ class Network(NamedTuple):
 
     Attributes:
         volume, region: (n,) each block's pore volume, and its place in the tables as int32.
-        pairs: (faces, 2) int32, the blocks on both sides.
+        pairs: (faces, 4) int32, the blocks on both sides, then the next beyond each.
         geometry: (faces, 2) k area / distance, and 1 / distance.
         doors, feed: The int32 block of each, and phase 2's share of what enters or NaN.
         baths: (doors, 4) where the fed phase lies outside with no capillary pressure, the door's

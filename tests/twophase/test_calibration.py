@@ -206,11 +206,12 @@ def test_a_case_that_cannot_be_calibrated_is_refused(tmp_path, tables, message):
         hpc_mcgms.calibrate(flood(**tables), SELF, tmp_path)
 
 
-def test_the_stored_samples_of_version_1_still_open(tmp_path, calibrated):
+def test_the_stored_samples_of_version_1_still_open(tmp_path, calibrated, caplog):
     shutil.copytree(STORED, tmp_path, dirs_exist_ok=True)
-    summary = run(tmp_path / "case.toml", tmp_path / "run", resume=True).summary
-    straight = run(tmp_path / "case.toml").summary
-    assert summary["steps"] == 20 and summary["saturation"] == pytest.approx(straight["saturation"])
+    with caplog.at_level("INFO", "hpc_mcgms"):
+        summary = run(tmp_path / "case.toml", tmp_path / "run", resume=True).summary
+    assert "Resuming at step 9" in caplog.text and summary["steps"] == 20
+    assert summary["saturation"] == pytest.approx(summary["pore_volumes"], rel=1e-6)
     inputs = examine(hpc_mcgms.load_case(calibrated[0] / "case.toml", SELF), SELF, 1).inputs
     record = records.load(SELF, STORED / "floods" / "forward-late.h5", inputs)
     early = record.injected < record.breakthrough

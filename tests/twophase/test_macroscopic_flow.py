@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from twophase_cases import COREY, coarse, run
+from twophase_cases import COREY, FLOOD, coarse, run
 
 MODELS = [(False, "single"), (True, "single"), (False, "continua"), (True, "continua")]
 
@@ -23,25 +23,50 @@ def buckley_leverett(x, injected, ratio):
     return np.interp(x, injected * speed, S, right=0)
 
 
-def test_buckley_leverett_is_met_at_the_rate_of_upwinding():
+def test_buckley_leverett_is_met_at_first_order_as_its_shock_allows():
     errors = []
     for n in (100, 200, 400, 800):
         result = run(coarse(coarse={"blocks": [n, 1]}, time={"pore_volumes": 0.4}))
         x = np.linspace(0, 1, 20 * n, endpoint=False) + 0.025 / n
         exact = buckley_leverett(x, 0.4, 4).reshape(n, -1).mean(axis=1)
         errors.append(abs(result.solution.fields["saturation"] - exact).mean())
-    n = np.array([100, 200, 400, 800])
-    constants = errors * n / np.log(n)  # A monotone scheme has h log h in a rarefaction.
-    assert constants == pytest.approx(constants[0], rel=0.1) and constants.max() < 1 / 3
+    assert slope(errors).mean() == pytest.approx(1, abs=0.15) and errors[-1] < 1e-3
 
 
 def test_breakthrough_recovery_and_pressure_drop_are_welges():
-    summary = run(coarse(coarse={"blocks": [2000, 1]}, time={"pore_volumes": 1.5})).summary
+    summary = run(coarse(coarse={"blocks": [500, 1]}, time={"pore_volumes": 1.5})).summary
     S = buckley_leverett((np.arange(10000) + 0.5) / 10000, 1.5, 4)
     assert summary["breakthrough_pore_volumes"] == pytest.approx(2 / (1 + 5**0.5), rel=0.015)
     assert summary["saturation"] == pytest.approx(S.mean(), abs=0.002)
     resistance = (1 / ((1 - S) ** 2 / 4 + S**2)).mean() / COREY["permeability"]
     assert summary["pressure_drop"] == pytest.approx(resistance, rel=0.005)
+
+
+def test_a_five_spot_breaks_through_at_muskats_swept_area():
+    """At a mobility ratio of one, that is 0.718. The wells are a block wide."""
+    wells = {"left": {"velocity": ["y < 1 / 60", 0], "concentration": 1}}
+    wells |= {"right": {"velocity": ["y > 59 / 60", 0]}}
+    case = coarse(mesh={"size": [1, 1]}, fluids={"viscosity": [1, 1]}, boundary=wells)
+    case |= {"closure": COREY | {"corey": [1, 1]}, "coarse": {"blocks": [60, 60]}}
+    summary = run(case | {"time": {"stop_at_breakthrough": True}}).summary
+    assert summary["breakthrough_pore_volumes"] == pytest.approx(0.718, rel=0.06)
+
+
+def test_a_smooth_profile_is_carried_at_second_order():
+    errors = []
+    for n in (100, 200, 400):
+        boundary = FLOOD | {"left": {"velocity": [1.0, 0.0]}}
+        case = coarse(
+            fluids={"viscosity": [1, 1]}, closure=COREY | {"corey": [1, 1]}, boundary=boundary
+        )
+        case |= {
+            "initial_saturation": {"formula": "0.5 - 0.4 * tanh(20 * (x - 0.3))"},
+            "time": {"pore_volumes": 0.3},
+        }
+        solution = run(case | {"coarse": {"blocks": [n, 1]}}).solution
+        exact = 0.5 - 0.4 * np.tanh(20 * (solution.centres[:, 0] - 0.6))
+        errors.append(abs(solution.fields["saturation"] - exact).mean())
+    assert slope(errors).min() > 1.8 and errors[-1] < 1e-4
 
 
 def test_dispersion_spreads_a_front_as_the_error_function_at_second_order():
@@ -126,7 +151,7 @@ def test_each_phase_is_conserved_to_round_off_and_stays_within_its_bounds(gradie
 def test_the_answer_is_the_same_on_1_2_and_3_ranks(mpi_script):
     cases = [mixed(*model) for model in MODELS]
     cases.append(mixed(False, "single", coarse={"blocks": [60, 90]}, time={"steps": 4}))
-    cases.append(mixed(True, "continua", coarse={"blocks": [5, 7]}))
+    cases.append(mixed(True, "continua", coarse={"blocks": [5, 8]}))
     cases.append(mixed(True, "continua", coarse={"blocks": [2, 2]}))
     cases[-1]["closure"]["labels"] = {"formula": "x > 0.5"}
     code = f"""

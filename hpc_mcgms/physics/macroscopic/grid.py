@@ -15,7 +15,7 @@ FEWEST = 1000
 
 
 class Grid:
-    """This rank's lines of blocks with one more on each side, and all their faces.
+    """This rank's lines of blocks with two more on each side, and all their faces.
 
     A face has a lower and an upper block along its axis. A *door* is a face on the boundary, and
     has its one block as both.
@@ -39,12 +39,12 @@ class Grid:
         self.comm, self.bounds, self.shape = comm, bounds, np.array(shape)
         self.size, self.count = np.ptp(bounds, axis=0) / shape, int(np.prod(shape))
         long = int(shape[1] > shape[0])
-        ranks = max(1, min(comm.size, self.count // FEWEST, shape[long]))
+        ranks = max(1, min(comm.size, self.count // FEWEST, shape[long] // 2))
         self._below = comm.rank - 1 if 0 < comm.rank < ranks else MPI.PROC_NULL
         self._above = comm.rank + 1 if comm.rank + 1 < ranks else MPI.PROC_NULL
-        self.is_cut, self._line = ranks > 1, shape[1 - long]
+        self.is_cut, self._rim = ranks > 1, 2 * shape[1 - long]
         first, last = (shape[long] * min(r, ranks) // ranks for r in (comm.rank, comm.rank + 1))
-        lines = np.arange(first - (self._below >= 0), last + (self._above >= 0))
+        lines = np.arange(first - 2 * (self._below >= 0), last + 2 * (self._above >= 0))
         self._places = [np.arange(n if len(lines) else 0) for n in shape]
         self._places[long] = lines
         counts = [len(places) for places in self._places]
@@ -81,7 +81,7 @@ class Grid:
         self.mine = self.own[self.blocks[:, 0]]
         self.ticks = 2 * index[self.blocks[:, 0]] + 1
         self.ticks[np.arange(len(blocks)), self.axis] += np.where(blocks[:, 0] < 0, -1, 1)
-        # The far side of another rank's line is neither.
+        # The far side of another rank's lines is neither.
         on_side = self.ticks[np.arange(len(blocks)), self.axis] % (2 * self.shape[self.axis]) == 0
         self.inner, self.doors = np.flatnonzero(~is_door), np.flatnonzero(on_side)
         self.outward = self.signs[self.doors].sum(axis=1)
@@ -91,9 +91,15 @@ class Grid:
         """(faces, 2) the middle of each."""
         return self.bounds[0] + self.ticks * self.size / 2
 
+    def stencils(self) -> np.ndarray:
+        """(inner, 4) each inner face's blocks, then the next beyond each, or else itself."""
+        faces, step = self.inner, np.where(self.axis[self.inner], 1, len(self._places[1]))
+        beyond = self.blocks[faces - step, 0], self.blocks[faces + step, 1]
+        return np.column_stack([self.blocks[faces], *beyond])
+
     def fill(self, values: np.ndarray) -> np.ndarray:
         """Give the other ranks' blocks their (n, ...) values, in place. Collective."""
-        m = self._line
+        m = self._rim
         for to, source, sent, kept in (
             (self._below, self._above, values[m : 2 * m], values[-m:]),
             (self._above, self._below, values[-2 * m : -m], values[:m]),

@@ -96,7 +96,7 @@ class Problem:
             flow = solve(state)
             drops = flow.pressure[self._cell] - doors.pressure[:, None]
             drops += grid.outward[:, None] * self.head[grid.doors]
-            pushes = np.vecdot(np.array([-self._feed, self._inside(state)]), drops)
+            pushes = np.vecdot(np.array([-self._feed, self.inside(state)]), drops)
             least = ROUND_OFF * grid.comm.allreduce(abs(flow.pressure).max(initial=0), op=MPI.MAX)
             wrong = doors.bath & np.where(self._open, pushes < -least, pushes > least)
             moving = abs(flow.flux) > least * self.conductance(state.mobilities.sum(axis=1))
@@ -126,7 +126,7 @@ class Problem:
         inside = np.vecdot(shares, flow.pressure[cell])
         return np.where(self.doors.held, self.doors.pressure, inside - grid.outward * drop)
 
-    def _inside(self, state: State) -> np.ndarray:
+    def inside(self, state: State) -> np.ndarray:
         """(doors, 3) the f of their blocks."""
         mobilities = state.mobilities[self._cell]
         return mobilities / mobilities.sum(axis=1, keepdims=True)
@@ -134,7 +134,7 @@ class Problem:
     def _passing(self, state: State) -> np.ndarray:
         """(doors, 3) the f of what they let through."""
         own = (self._open[1] / np.maximum(self._open.sum(axis=0), 1))[:, None]
-        return own * self._inside(state) + (1 - own) * self._feed
+        return own * self.inside(state) + (1 - own) * self._feed
 
     def conductance(self, mobility: np.ndarray | float) -> np.ndarray:
         """(faces,) with the harmonic mean of both blocks' k λ."""

@@ -46,7 +46,7 @@ class Replay:
         self._network = Network(
             record.volumes,
             np.zeros(n, np.int32),
-            np.column_stack([np.arange(n - 1), np.arange(1, n)]).astype(np.int32),
+            (np.arange(n - 1)[:, None] + [0, 1, -1, 2]).clip(0, n - 1).astype(np.int32),
             np.column_stack([rock.permeability * width / distance, 1 / distance]),
             np.array([0, n - 1], np.int32),
             np.array([1.0, np.nan]),

@@ -61,7 +61,7 @@ class Flood:
         heads = grid.outward[:, None] * problem.head[grid.doors]
         baths = np.column_stack([geometry[grid.doors, 0], heads]) * problem.doors.bath[:, None]
         self._network = Network(
-            *(problem.volume, problem.region, grid.blocks[grid.inner], geometry[grid.inner]),
+            *(problem.volume, problem.region, grid.stencils(), geometry[grid.inner]),
             *(grid.blocks[grid.doors, 0], problem.doors.feed, baths * problem.drifts),
         )
         self._ranks = partial(grid.fill, S), partial(grid.comm.allreduce, op=MPI.MAX)
@@ -86,20 +86,14 @@ class Flood:
             self._measure()
 
     def _measure(self) -> None:
-        problem, grid, clock, cell = (
-            self.problem,
-            self.problem.grid,
-            self.clock,
-            self._network.doors,
-        )
+        problem, grid, clock = self.problem, self.problem.grid, self.clock
         self._leaving = grid.outward * self.flow.flux[grid.doors]
         mobilities, leaving = self.state.mobilities, self._leaving * self._mine
         out, ends = leaving.clip(0), np.array([leaving < 0, leaving > 0]) * grid.area[grid.doors]
-        shares = mobilities[cell] / mobilities[cell].sum(axis=1, keepdims=True)
         sums = [
             self.volume @ self.state.S,
             [-leaving.clip(max=0).sum(), out @ self._arrivals],
-            out @ shares @ _PHASES,
+            out @ problem.inside(self.state) @ _PHASES,
             ends @ problem.door_pressures(self.state, self.flow),
             ends.sum(axis=1),
             (self.volume @ mobilities * problem.viscosity) @ _PHASES,
