@@ -1,6 +1,6 @@
 """Calibrate on a small sample, and predict other realisations that are four times as long.
 
-mpirun -n 2 python benchmarks/closure.py FOLDER [PART ...]     parts: discs posts speed
+mpirun -n 2 python benchmarks/closure.py FOLDER [PART ...]     parts: discs posts fibres speed
 
 Each medium takes about half an hour of one core. Runs that have ended in FOLDER are not repeated,
 except by the part that times them. The tables are printed as Markdown, and FOLDER gets a plot.
@@ -35,6 +35,17 @@ def posts(length: int, seed: int) -> np.ndarray:
     return (np.minimum(x, y) < 0) | (np.maximum(x, y) > 2)
 
 
+def fibres(length: int, seed: int) -> np.ndarray:
+    """The pores of a strip 42 pixels wide, with a rod at a random angle in each cell of 10.5."""
+    columns = round(length / 10.5)
+    y, x = np.mgrid[:42, :length] + 0.5
+    row, column = (y / 10.5).astype(int), (x * columns / length).astype(int)
+    draws = np.random.default_rng(seed).uniform(-1, 1, (3, 4, columns))[:, row, column]
+    place = x - (column + 0.5) * length / columns + 1j * (y - (row + 0.5) * 10.5)
+    place = (place - draws[0] - 1j * draws[1]) * np.exp(0.5j * np.pi * draws[2])
+    return np.hypot(np.maximum(abs(place.real) - 1.8, 0), place.imag) > 1.2
+
+
 class Medium(NamedTuple):
     """Its pores for a length and a seed, a sample's length, and the viscosities of its floods."""
 
@@ -46,6 +57,7 @@ class Medium(NamedTuple):
 MEDIA = {
     "discs": Medium(small_grains, 96, {"stable": [0.001, 0.01], "unstable": [0.02, 0.001]}),
     "posts": Medium(posts, 80, {"stable": [0.001, 0.003], "unstable": [0.005, 0.001]}),
+    "fibres": Medium(fibres, 84, {"stable": [0.001, 0.03], "unstable": [0.1, 0.001]}),
 }
 
 

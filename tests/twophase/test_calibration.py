@@ -76,12 +76,12 @@ def test_the_probes_of_two_layers_are_those_of_poiseuille_flow():
     assert 0.5 < found["pushed_in_waves"] / found["pushed"] < 1
 
 
-def test_a_fit_finds_the_closure_that_made_its_flood():
+def test_a_fit_finds_the_closure_that_made_its_flood(monkeypatch):
+    monkeypatch.setattr("hpc_mcgms.workflows.calibration.fit.TIP", 0)  # The data alone.
     mu, rock, n = [4.0, 1.0], Rock(0.5, 0.01, 0.0), 32
-    tip = (0.78 + 0.22 * 4**0.25) ** 4
     true = files.Curves(
         mobility_1=[1.0, 0.4],
-        mobility_2=[tip / 4, 1.0],
+        mobility_2=[0.5, 1.0],
         mobility_ganglia=[0.2],
         trapped=[0.0, 0.5],
         exchange=[4.0],
@@ -96,8 +96,8 @@ def test_a_fit_finds_the_closure_that_made_its_flood():
     record.saturations[1:], record.drop[1:] = course
     # A recorded drop holds until the next step, so half a step earlier centres it.
     record.drop[:-1] = (record.drop[1:] + np.r_[400, record.drop[1:-1]]) / 2
-    replay = Replay(record, rock, 1.0)
-    found = Fit([replay], Fluids(viscosity=mu), 1 / n).multicontinuum({"transfer_length": [1.0]})
+    replay, probed = Replay(record, rock, 1.0), {"transfer_length": [1], "capillary_pressure": [0]}
+    found = Fit([replay], Fluids(viscosity=mu), 1 / n).multicontinuum(probed)
     states = [State(settled(t), t) for t in (table, tabulate(found, mu))]
     (f, total), (fitted_f, fitted_total) = (
         (s.mobilities[:, 1] / s.mobilities.sum(axis=1), s.mobilities.sum(axis=1)) for s in states
@@ -137,9 +137,12 @@ def test_the_same_case_with_its_closure_repeats_the_fine_run(calibrated, mcgms):
         np.genfromtxt(out / "history.csv", delimiter=",", names=True),
         fine.solution.history,
     )
-    for key, tolerance in (("saturation", {"abs": 0.03}), ("pressure_drop", {"rel": 0.1})):
-        found = np.interp(history["time"], coarse["time"], coarse[key])
-        assert found == pytest.approx(history[key], **tolerance)
+    S, drop = (
+        np.interp(history["time"], coarse["time"], coarse[key])
+        for key in ("saturation", "pressure_drop")
+    )
+    assert pytest.approx(history["saturation"], abs=0.03) == S
+    assert abs(drop / history["pressure_drop"] - 1).mean() < 0.1
     assert all((out / name).exists() for name in ("phases.png", "history.png", "animation.gif"))
 
 

@@ -115,3 +115,8 @@ def test_the_main_stage_starts_ten_steps_after_the_front_arrives():
 def test_a_case_that_cannot_run_says_why(tables, error, message):
     with pytest.raises(error, match=message):
         run(flood(**tables))
+
+
+def test_a_condition_on_no_facet_is_warned_of(caplog):
+    run(channel(boundary=PRESSURES | {"perforations": {"contact_angle": 30}}))
+    assert caplog.text.count("is not used") == 1 and "boundary.perforations" in caplog.text

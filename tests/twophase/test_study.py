@@ -6,7 +6,7 @@ import json
 import h5py
 import numpy as np
 import pytest
-from twophase_cases import flood, run
+from twophase_cases import channel, flood, run
 
 from hpc_mcgms import InputError
 
@@ -93,3 +93,20 @@ def test_a_stored_run_of_other_fluids_or_fewer_steps_is_refused(first):
         run(study(run=stored, fluids={"viscosity": [2.0, 1.0]}))
     with pytest.raises(InputError, match="fewer than 11 steps"):
         run(study(run=stored, time={"steps": 11}))
+
+
+def test_an_island_across_the_targets_end_is_a_ganglion_only_of_the_whole_domain(mpi_script):
+    island = "1 - (abs(x - 0.75) < 0.5) * (abs(y - 0.5) < 0.1)"
+    case = channel(initial={"formula": island}, run={"mode": "study"}, target={"x": [0.5, 1.5]})
+    case["mesh"]["cells"] = [16, 20]
+    case["ganglia"] = {"min_length": 0.3}
+    assert run(case).summary["ganglia"] == 0
+    case["ganglia"]["domain"] = "whole"
+    code = f"import hpc_mcgms; answer = hpc_mcgms.run({case!r}, comm).summary"
+    summaries = run(case).summary, mpi_script(code, ranks=2)
+    for summary in summaries:
+        assert summary["ganglia"] == 1 and summary["trapped_volume"] == pytest.approx(0.2)
+        first, _, ganglion = summary["velocity"]["reference"]
+        assert first == [None] * 5 and [V is None for V in ganglion] == [False] * 4 + [True]
+        assert summary["errors"]["velocity"][2] < 1
+    assert summaries[0]["velocity"]["reference"][2][:4] == pytest.approx(ganglion[:4])

@@ -30,15 +30,15 @@ JUMPY = 5.0
 STIFFNESS = 0.1
 """The misfit of a unit bend in a polynomial's coefficients. It decides where the data do not."""
 
-TIP = 2.0
-"""The misfit of a unit error in the logarithm of the speed of phase 2's first trace.
+TIP, DOUBT = 2.0, 0.5
+"""The misfit of a unit error in the logarithm of a front's speed, and where it levels off.
 
-In a short sample a front that spreads by dispersion looks like one that stretches for ever. Only
-an unstable one does stretch, so without surface tension a stable one leans on Koval's rule.
+In a short sample a front that spreads by dispersion looks like one that stretches for ever. So
+without surface tension, its speed leans on Koval's rule unless the floods clearly say otherwise.
 """
 
-LEANING = 1.0, 0.3
-"""The misfits of moving the probed capillary pressure by its mean, and of halving its rise."""
+LEANING = 0.3
+"""About the misfit of halving the rise of the probed capillary pressure."""
 
 SLOWEST, FASTEST = 0.1, 3.0
 """Of phase 2 and of the ganglia, over phase 1. Beyond, only the time step would change."""
@@ -97,7 +97,6 @@ class Fit:
         mu, rest = np.take(self._viscosity, PHASE), 1 - SATURATIONS
         ratio = np.log(mu[0] / mu[1])
         koval = np.log((0.78 + 0.22 * np.exp(ratio / 4)) ** 4 - SLOWEST)
-        tip = 0.0 if self._has_menisci else TIP * np.clip(1 - ratio, 0, 1)
         starts = {
             "ahead": koval + np.linspace(0, 1, 4),  # For V₂ / V₁.
             "behind": [-2, -2],  # For V_g / V₁.
@@ -126,7 +125,8 @@ class Fit:
             ahead, behind, trapped, mobility, *_ = np.split(x, ends)
             bends = [np.diff(c, 2) for c in (ahead, trapped, np.pad(mobility, 1))]
             weak = np.concatenate([*bends, np.diff(behind), (x - start) / 4])
-            return np.r_[STIFFNESS * weak, tip * (ahead[0] - koval)]
+            off = (x - start)[:2] * (not self._has_menisci)
+            return np.r_[STIFFNESS * weak, TIP * off / np.hypot(1, off / DOUBT)]
 
         return self._fitted(functions, probed, start, prior)
 
@@ -154,23 +154,19 @@ class Fit:
         start: np.ndarray,
         prior: Callable[[np.ndarray], np.ndarray],
     ) -> Curves:
-        jump, own = np.asarray(probed["capillary_pressure"]), len(start)
+        jump = np.asarray(probed["capillary_pressure"])
 
         def everything(x: np.ndarray) -> Functions:
             """Slabs differ in their jump by chance too, so the floods decide how far it rises."""
-            level, rise = x[own:] if jump.any() else (0, 0)
-            moved = (1 + level) * jump.mean() + 2 * expit(rise) * (jump - jump.mean())
-            return functions(x[:own]) | probed | {"capillary_pressure": moved}
+            moved = jump.mean() + 2 * expit(x[-1]) * (jump - jump.mean())
+            return functions(x[:-1]) | probed | {"capillary_pressure": moved}
 
         def misfit(x: np.ndarray) -> np.ndarray:
             table = tabulate(Curves.model_construct(**everything(x)), self._viscosity)
-            parts = [self._misfit(replay, table) for replay in self._replays]
-            leaning = x[own:] * LEANING[: len(x) - own]
-            return np.concatenate(
-                [np.concatenate(parts) / len(parts) ** 0.5, prior(x[:own]), leaning]
-            )
+            parts = np.concatenate([self._misfit(replay, table) for replay in self._replays])
+            return np.r_[parts / len(self._replays) ** 0.5, prior(x[:-1]), LEANING * x[-1]]
 
-        found = everything(minimise(misfit, np.r_[start, [0, 0] * bool(jump.any())]))
+        found = everything(minimise(misfit, [*start, 0]))
         curves = Curves.model_validate({k: [float(f"{v:.7g}") for v in found[k]] for k in found})
         table = tabulate(curves, self._viscosity)
         ended = [replay for replay in self._replays if np.isfinite(replay.record.breakthrough)]

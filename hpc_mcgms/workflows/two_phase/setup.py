@@ -47,6 +47,11 @@ def prepare_flow(
         if mesh.cell_type == "quadrilateral":
             mesh = split_quadrilaterals(mesh)
     mesh, pores = open_pores(mesh, conditions)
+    for name, bits in mesh.conditions(case.boundary).items():
+        if name.lower() != "all" and not comm.allreduce(bool(bits.any()), op=MPI.LOR):
+            log.warning(
+                "No facet of the pores has the condition boundary.%s, so it is not used.", name
+            )
     front, (left, right) = case.time.start_at_front, mesh.bounds[:, 0]
     if front is not None and not left <= front <= right:
         raise InputError(
