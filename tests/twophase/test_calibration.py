@@ -163,6 +163,17 @@ def test_one_rank_finds_the_same_closure_and_keeps_the_floods_that_have_ended(ca
     assert second == pytest.approx(first, rel=1e-3)
 
 
+def test_a_far_thicker_fluid_is_fitted_as_a_front_that_keeps_its_shape(tmp_path):
+    """The late floods' pressure drops are then small differences of large ones."""
+    mesh = {"array": posts(32), "pore": 1, "pixel_size": 0.1}
+    case = flood(mesh=mesh, fluids={"viscosity": [1.0, 300.0]}, time={"cfl": 4, "pore_volumes": 1})
+    errors = hpc_mcgms.calibrate(case, SELF, tmp_path).summary["errors"]["multicontinuum"]
+    assert max(each["saturation"] for each in errors.values()) < 0.03
+    table = tabulate(files.read(SELF, tmp_path).multicontinuum, [1, 300])
+    own = State(settled(table), table).mobilities
+    assert np.diff(own[:, 1] / own.sum(axis=1)).min() > 0
+
+
 def test_a_reservoir_simulators_parser_reads_the_curves(calibrated):
     Parser = pytest.importorskip("opm.io.parser").Parser
     out = calibrated[0] / "out"

@@ -32,14 +32,17 @@ class Brinkman:
     Attributes:
         unknowns: Their number on all ranks.
         steps: The most transport steps for which a flow may be kept.
+        change: And by about how much a block's saturation may change meanwhile. The forces
+            between the continua act within a front, and must follow it.
     """
 
-    steps = 1
+    change = 0.1
 
     def __init__(self, problem: Problem, gradient: bool, pressures: bool) -> None:
         """Say whether there are gradient terms, and a pressure for each continuum."""
         self._problem, grid = problem, problem.grid
         faces, n = len(grid.axis), len(grid.ids)
+        self.steps = 1 if problem.drifts else 1000
         sites = np.r_[grid.ticks @ [1, 2 * grid.shape[0] + 1] + grid.count, grid.ids]
         self._shared = shared = SharedIndex(grid.comm, (3 * sites[:, None] + np.arange(3)).ravel())
         held = np.zeros((faces + n, 3), bool)

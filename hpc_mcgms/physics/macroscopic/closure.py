@@ -10,7 +10,7 @@ positive for any coupling c > 0. The paper's α is ρ (k (λ f fᵀ + R))⁻¹ �
 """
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -63,11 +63,11 @@ def settled(table: np.ndarray) -> np.ndarray:
     return np.column_stack([rest * (1 - trapped), SATURATIONS, rest * trapped])
 
 
-class State(NamedTuple):
-    """Some blocks' saturations (n, 3), and their rows (n, columns) of a table."""
+class State:
+    """Some blocks' saturations (n, 3), their rows (n, columns) of a table, and their (n, 3) λᵢ."""
 
-    S: np.ndarray
-    rows: np.ndarray
+    def __init__(self, S: np.ndarray, rows: np.ndarray) -> None:
+        self.S, self.rows, self.mobilities = S, rows, S * rows[:, :3]
 
     @classmethod
     def of(cls, S: np.ndarray, tables: np.ndarray, region: np.ndarray | int = 0) -> "State":
@@ -77,16 +77,11 @@ class State(NamedTuple):
         row = np.minimum(place.astype(int), last - 1)
         flat, first = tables.reshape(-1, len(COLUMNS)), region * len(SATURATIONS) + row
         low, high = flat.take(first, axis=0), flat.take(first + 1, axis=0)
-        return cls(S.clip(0), low + (place - row)[:, None] * (high - low))
+        return cls(np.maximum(S, 0), low + (place - row)[:, None] * (high - low))
 
     def column(self, name: str) -> np.ndarray:
         """(n,) one of the ``COLUMNS``."""
         return self.rows[:, COLUMNS.index(name)]
-
-    @property
-    def mobilities(self) -> np.ndarray:
-        """(n, 3) λᵢ."""
-        return self.S * self.rows[:, :3]
 
 
 def relative(mobilities: np.ndarray, coupling: np.ndarray) -> np.ndarray:

@@ -29,7 +29,10 @@ class Darcy:
     Attributes:
         unknowns: Their number on all ranks.
         steps: The most transport steps for which a flow may be kept.
+        change: And by about how much a block's saturation may change meanwhile.
     """
+
+    change = np.inf
 
     def __init__(self, problem: Problem) -> None:
         self._problem, grid = problem, problem.grid

@@ -15,7 +15,14 @@ from scipy.special import comb, expit
 from hpc_mcgms.errors import SolverError
 from hpc_mcgms.io.case.twophase import Fluids
 from hpc_mcgms.io.results.closure import Curves
-from hpc_mcgms.physics.macroscopic.closure import COLUMNS, PHASE, SATURATIONS, tabulate, two_curves
+from hpc_mcgms.physics.macroscopic.closure import (
+    COLUMNS,
+    PHASE,
+    SATURATIONS,
+    settled,
+    tabulate,
+    two_curves,
+)
 from hpc_mcgms.workflows.calibration.replay import Replay
 
 Functions = dict[str, Any]
@@ -39,6 +46,9 @@ without surface tension, its speed leans on Koval's rule unless the floods clear
 
 LEANING = 0.3
 """About the misfit of halving the rise of the probed capillary pressure."""
+
+FALL = 0.01
+"""Phase 2's share of the flux must rise with its saturation. This fall is a unit misfit."""
 
 SLOWEST, FASTEST = 0.1, 3.0
 """Of phase 2 and of the ganglia, over phase 1. Beyond, only the time step would change."""
@@ -164,7 +174,10 @@ class Fit:
         def misfit(x: np.ndarray) -> np.ndarray:
             table = tabulate(Curves.model_construct(**everything(x)), self._viscosity)
             parts = np.concatenate([self._misfit(replay, table) for replay in self._replays])
-            return np.r_[parts / len(self._replays) ** 0.5, prior(x[:-1]), LEANING * x[-1]]
+            own = settled(table) * table[:, :3]
+            fall = -np.diff(own[:, 1] / own.sum(axis=1)).clip(max=0).sum()
+            rest = LEANING * x[-1], fall / FALL
+            return np.r_[parts / len(self._replays) ** 0.5, prior(x[:-1]), rest]
 
         found = everything(minimise(misfit, [*start, 0]))
         curves = Curves.model_validate({k: [float(f"{v:.7g}") for v in found[k]] for k in found})
@@ -179,8 +192,9 @@ class Fit:
         course, measured = replay.run(table)[0], replay.measured
         off = course.saturations - measured.saturations
         profile = joined(off)
-        size = abs(measured.resistance)
-        size = np.full_like(size, JUMPY * size.mean()) if self._has_menisci else size
+        own = abs(measured.resistance)
+        # A late flood's drop is a difference, so its smallest values are the least certain.
+        size = JUMPY * own.mean() if self._has_menisci else np.maximum(own, own.mean() / 3)
         parts = {
             "profile": profile[..., 1],
             "mean": replay.record.volumes @ off[..., 1].T / replay.record.volumes.sum(),

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hpc_mcgms.physics.macroscopic.closure import State
+from hpc_mcgms.physics.macroscopic.closure import COLUMNS, State
 from hpc_mcgms.physics.stokes.slabs import Rock
 from hpc_mcgms.transport.amounts import Current, Network, carry
 from hpc_mcgms.workflows.calibration.records import Record
@@ -68,7 +68,7 @@ class Replay:
         """The model's course, and (T,) phase 2's share of the outflow."""
         n, volume = len(self.record.volumes), self.injected[0] * self.record.volumes.sum()
         S, found = np.tile([1.0, 0.0, 0.0], (n, 1)), np.empty((TIMES, n, 3))
-        drifts = np.ptp(State(S, table).column("capillary_pressure")) > 0
+        drifts = np.ptp(table[:, COLUMNS.index("capillary_pressure")]) > 0
         drive, ones = np.zeros(((n - 1) * drifts, 3)), np.ones(n)
         for k, q in enumerate(self.inflow):
             current = Current(q * ones[1:], drive, np.array([-q, q]), q / self._section * ones)

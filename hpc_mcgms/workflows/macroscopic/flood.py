@@ -72,14 +72,14 @@ class Flood:
         self.invader = int(feeds[1] > 0 or feeds[0] == 0)
         self._arrivals = problem.media.arrival[problem.region[self._network.doors]]
         self._arrivals[problem.doors.feed == self.invader] = 0  # Backflow is no breakthrough.
-        clock.start = 0
+        self._next, clock.start = problem.state(S), 0
         if clock.expected is None:
             clock.expected = second / self.pore_volume
 
     def solve(self) -> None:
         """Find the flow of this state, and measure it."""
         with self._timers("coarse"):
-            self.state = self.problem.state(self.S)
+            self.state = self._next
             self.flow = self.problem.flow(self.solver.solve, self.state)
         with self._timers("measurement"):
             self.velocity = self.problem.grid.velocity(self.flow.flux)
@@ -147,12 +147,15 @@ class Flood:
             if dt == np.inf:
                 self._stand()
                 return
-            before, after = (s.mobilities @ np.ones(3) for s in (self.state, problem.state(self.S)))
+            self._next = problem.state(self.S)
+            before, after = (s.mobilities @ np.ones(3) for s in (self.state, self._next))
+            shift = abs(self.S[:, 1] - self.state.S[:, 1])
+            local = grid.comm.allreduce(shift.max(initial=0), op=MPI.MAX) / self.solver.change
             dissipation = (self.velocity**2 / problem.permeability) @ np.ones(2) * grid.own / before
             lost, moved, changed, whole, agreement = grid.total(
                 [
                     self._mine @ passed[:, 1],
-                    self.volume @ abs(self.S[:, 1] - self.state.S[:, 1]),
+                    self.volume @ shift,
                     dissipation @ abs(np.log(after / before)),
                     dissipation.sum(),
                     self.volume @ np.vecdot(self._last, self.velocity),
@@ -161,7 +164,9 @@ class Flood:
         change = max(
             moved / self.pore_volume / VOLUME_CHANGE, changed / (whole or 1) / RESISTANCE_CHANGE
         )
-        clock.planned = max(dt, min(2 * dt, clock.planned or 0)) / max(change / self._courant, 0.5)
+        clock.planned = max(dt, min(2 * dt, clock.planned or 0)) / max(
+            change / self._courant, local, 0.5
+        )
         if agreement < 0:  # The last step has carried the fluid past its state of rest.
             clock.planned = dt / 4
         self._last = self.velocity
