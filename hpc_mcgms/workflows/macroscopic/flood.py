@@ -28,7 +28,6 @@ RESISTANCE_CHANGE, VOLUME_CHANGE = 0.04, 0.02
 AT_REST = 1e-9
 """A step in which less of the pore volume enters has made no progress."""
 
-_TINY = np.finfo(float).tiny
 _PHASES = np.array([[1.0, 0.0], [0.0, 1.0], [1.0, 0.0]])
 """Sums the continua by phase."""
 
@@ -71,7 +70,7 @@ class Flood:
         )
         self.invader = int(feeds[1] > 0 or feeds[0] == 0)
         self._arrivals = problem.media.arrival[problem.region[self._network.doors]]
-        self._arrivals[problem.doors.feed == self.invader] = 0  # Backflow is no breakthrough.
+        self._arrivals[problem.doors.feed == self.invader] = np.inf  # Backflow does not count.
         self._next, clock.start = problem.state(S), 0
         if clock.expected is None:
             clock.expected = second / self.pore_volume
@@ -91,17 +90,17 @@ class Flood:
         mobilities, leaving = self.state.mobilities, self._leaving * self._mine
         out, ends = leaving.clip(0), np.array([leaving < 0, leaving > 0]) * grid.area[grid.doors]
         sums = [
-            self.volume @ self.state.S,
-            [-leaving.clip(max=0).sum(), out @ self._arrivals],
+            [*self.volume @ self.state.S, -leaving.clip(max=0).sum()],
             out @ problem.inside(self.state) @ _PHASES,
             ends @ problem.door_pressures(self.state, self.flow),
             ends.sum(axis=1),
             (self.volume @ mobilities * problem.viscosity) @ _PHASES,
             self.volume @ (self.state.S * self.flow.pressure) @ _PHASES,
         ]
-        amounts, (inflow, self._arrival), outflows, pressures, areas, relative, phases = np.split(
-            grid.total(np.concatenate(sums)), range(3, 15, 2)
+        first, outflows, pressures, areas, relative, phases = np.split(
+            grid.total(np.concatenate(sums)), range(4, 14, 2)
         )
+        amounts, inflow = first[:3], first[3]
         present, saturation = amounts @ _PHASES, amounts[1] / self.pore_volume
         pressures /= np.where(areas > 0, areas, np.nan)
         values = [clock.step, clock.time, clock.injected, saturation, inflow, *outflows]
@@ -109,23 +108,6 @@ class Flood:
         values += [clock.volume_defect(saturation)]
         values += list(problem.doors.level + phases / np.where(present > 0, present, np.nan))
         self.row = dict(zip(HISTORY, values, strict=True))
-
-    def note_breakthrough(self, before: dict[str, float] | None) -> None:
-        """Interpolate when the entering phase had the closure's share of the outflow."""
-        clock, row = self.clock, self.row
-        if clock.breakthrough_time is not None or not self._arrival:
-            return
-        arrival = self._arrival / (row["outflow_1"] + row["outflow_2"])
-        rows = [before or row, row]
-        shares = [
-            r[f"outflow_{self.invader + 1}"] / max(r["outflow_1"] + r["outflow_2"], _TINY)
-            for r in rows
-        ]
-        if shares[1] >= arrival:
-            clock.breakthrough_time, clock.breakthrough_pore_volumes = (
-                float(np.interp(arrival, shares, [r[key] for r in rows]))
-                for key in ("time", "pore_volumes")
-            )
 
     def advance(self) -> None:
         """Move the saturations and the clock."""
@@ -172,9 +154,24 @@ class Flood:
         self._last = self.velocity
         clock.expected = (clock.expected or 0.0) - lost / self.pore_volume
         clock.entered += rate * dt
+        if clock.breakthrough_time is None:
+            self._look_at_outlet(dt, rate)
         self.schedule.tick(dt, rate)
         self.schedule.note_progress(rate * dt - AT_REST)
         self.schedule.refuse_endless(rate)
+
+    def _look_at_outlet(self, dt: float, rate: float) -> None:
+        """Note if, within this step, the entering phase has the closure's share at any door."""
+        clock, weights = self.clock, (self._leaving > 0) / self._arrivals
+        shares = [
+            self.problem.inside(s) @ _PHASES[:, self.invader] for s in (self.state, self._next)
+        ]
+        reached = (np.array(shares) * weights).max(axis=1, initial=0)
+        self.problem.grid.comm.Allreduce(MPI.IN_PLACE, reached, op=MPI.MAX)
+        if reached.max() >= 1:
+            part = dt * float(np.interp(1, np.maximum.accumulate(reached), [0, 1]))
+            clock.breakthrough_time = clock.time + part
+            clock.breakthrough_pore_volumes = clock.injected + rate * part
 
     def rows(self) -> Rows:
         """By block, all that later steps depend on."""

@@ -30,11 +30,6 @@ class Recorder:
             self._raster = Raster(self._grid.mesh, FRAME_PIXELS)
             prepare(self._grid.comm, folder / "frames", reuse=True)
 
-    @property
-    def last_row(self) -> dict[str, float] | None:
-        """Of the history, by name."""
-        return dict(zip(HISTORY, self._history[-1], strict=True)) if self._history else None
-
     def record(self, last: bool) -> None:
         """Record a solved state."""
         flood, grid = self._flood, self._grid

@@ -105,7 +105,6 @@ class MacroscopicJob:
             for _ in progress(count(), "steps", flood.schedule.steps_left()):
                 with self.timers("steps"):
                     flood.solve()
-                    flood.note_breakthrough(recorder.last_row)
                 last = flood.schedule.finished()
                 signal = self._signals.received() if folder else None
                 if folder and restart.is_due(case, clock.step, first, last, signal):
