@@ -54,11 +54,11 @@ def test_a_five_spot_breaks_through_at_muskats_swept_area():
 
 def test_breakthrough_is_that_of_the_fastest_layer():
     linear = COREY | {"corey": [1, 1]}
-    closure = linear | {"labels": {"formula": "y < 0.01"}}
+    closure = linear | {"labels": {"formula": "y < 0.02"}}
     closure["regions"] = {1: linear | {"permeability": 0.02}}
     boundary = {"left": {"pressure": 1.0, "concentration": 1}, "right": {"pressure": 0.0}}
     case = coarse(fluids={"viscosity": [1, 1]}, closure=closure, boundary=boundary)
-    case |= {"coarse": {"blocks": [100, 40]}, "time": {"stop_at_breakthrough": True}}
+    case |= {"coarse": {"blocks": [200, 20]}, "time": {"stop_at_breakthrough": True}}
     assert run(case).summary["breakthrough_time"] == pytest.approx(0.3 / 0.02, rel=0.05)
 
 
