@@ -1,6 +1,6 @@
 """Collective errors, data exchange, timers and progress."""
 
-from hpc_mcgms.parallel.failures import collective, on_root
+from hpc_mcgms.parallel.failures import collective, freeing, on_root
 from hpc_mcgms.parallel.graph import components
 from hpc_mcgms.parallel.monitor import Timers, log, peak_memory_mb, progress, quietly, traffic
 from hpc_mcgms.parallel.routing import Route, exchange, fetch, send_objects
@@ -15,6 +15,7 @@ __all__ = [
     "compress",
     "exchange",
     "fetch",
+    "freeing",
     "log",
     "on_root",
     "peak_memory_mb",

@@ -30,6 +30,17 @@ def collective(comm: MPI.Comm) -> Iterator[None]:
         raise failure if comm.rank == first and failure else error_of_first
 
 
+@contextmanager
+def freeing(close: Callable[[], None]) -> Iterator[None]:
+    """Call a collective ``close`` after the body, unless this rank may have failed alone."""
+    try:
+        yield
+    except McgmsError:
+        close()
+        raise
+    close()
+
+
 def on_root(comm: MPI.Comm, work: Callable[[], T]) -> T:
     """Run ``work`` on rank 0, and give every rank its (small) result or its error. Collective."""
     result = None

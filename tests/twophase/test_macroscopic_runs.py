@@ -9,9 +9,11 @@ from pathlib import Path
 import h5py
 import numpy as np
 import pytest
+from mpi4py import MPI
 from twophase_cases import COREY, FLOOD, coarse, posts, run
 
-from hpc_mcgms import InputError
+from hpc_mcgms import InputError, load_case
+from hpc_mcgms.workflows.two_phase.sweep import sweep
 
 CLOSURE = Path(__file__).parents[1] / "samples" / "closure-1" / "closure.json"
 
@@ -192,6 +194,11 @@ def test_a_damaged_closure_is_refused(tmp_path, change, message):
     (tmp_path / "closure.json").write_text(json.dumps(json.loads(CLOSURE.read_text()) | change))
     with pytest.raises(InputError, match=message):
         run(coarse(closure={"file": tmp_path}))
+
+
+def test_a_sweep_of_a_macroscopic_case_is_refused(tmp_path):
+    with pytest.raises(InputError, match="one capillary number"):
+        sweep(load_case(calibrated(fluids=TENSE), MPI.COMM_SELF), [0.1], MPI.COMM_SELF, tmp_path)
 
 
 def test_the_sandbox_is_checked_and_flooded(tmp_path, mcgms):

@@ -106,7 +106,7 @@ def read(comm: MPI.Comm, path: Path) -> Closure:
             raise InputError(f"{file} is no closure. {remedy}")
         if (version := data.pop("format_version", None)) != FORMAT_VERSION:
             raise InputError(
-                f"The closure {file} has the format version {version}, and this release reads "
+                f"The closure {file} has the format version {version!r}, and this release reads "
                 f"{FORMAT_VERSION}. Upgrade hpc_mcgms, or calibrate again."
             )
         return data

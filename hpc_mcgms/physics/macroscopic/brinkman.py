@@ -95,9 +95,8 @@ class Brinkman:
         around = [
             summed(grid.blocks, abs(grid.signs) * f[:, None], len(coupling)) for f in shares.T
         ]
-        T = relative(np.transpose(around) * mobilities.sum(axis=1)[:, None] / 4, coupling)[
-            :, 1:, 1:
-        ]
+        brought = np.transpose(around) * mobilities.sum(axis=1)[:, None] / 4
+        T = relative(brought, coupling)[:, 1:, 1:]
         k = np.sqrt(problem.permeability.prod(axis=1))
         T *= (k * grid.size.prod() / state.column("transfer_length") ** 2)[:, None, None]
         carried = np.concatenate([shares[..., None], np.tile(_PASSING, (faces, 1, 1))], axis=2)
@@ -132,14 +131,10 @@ class Brinkman:
         rho = grid.means(np.maximum(state.S, TRACE) * (problem.volume / grid.size.prod())[:, None])
         # At a door V is as inside, since the feed's phase may have no room there yet.
         inside = grid.means(state.mobilities / state.mobilities.sum(axis=1, keepdims=True))
-        V = (
-            np.concatenate([inside[..., None], carried[..., 1:]], axis=2)
-            / (rho * grid.area[:, None])[..., None]
-        )
-        gradient = np.concatenate(
-            [V[face] * w[:, None, None] for face, w in zip(links.T, self._weights.T, strict=True)],
-            2,
-        )
+        V = np.concatenate([inside[..., None], carried[..., 1:]], axis=2)
+        V /= (rho * grid.area[:, None])[..., None]
+        ends = V[links] * self._weights[..., None, None]
+        gradient = np.concatenate([ends[:, 0], ends[:, 1]], axis=2)
         # Shear passes only through what both faces have of a continuum.
         theta = problem.viscosity * rho[links].min(axis=1)
         theta *= grid.means(state.column("brinkman"))[links].mean(axis=1, keepdims=True)

@@ -1,6 +1,5 @@
 """The floods of a calibration: from either end of the sample, and from a quarter of the way in."""
 
-from contextlib import closing
 from itertools import count
 from typing import Any, NamedTuple
 
@@ -9,7 +8,7 @@ from mpi4py import MPI
 
 from hpc_mcgms.errors import InputError
 from hpc_mcgms.io.case.twophase import Boundary
-from hpc_mcgms.parallel import Timers, progress, quietly
+from hpc_mcgms.parallel import Timers, freeing, progress, quietly
 from hpc_mcgms.physics.stokes.slabs import MARGIN, PROBES, SLABS, Slabs
 from hpc_mcgms.workflows.calibration.records import Record
 from hpc_mcgms.workflows.calibration.sample import Sample, heading
@@ -68,7 +67,8 @@ def flood(sample: Sample, comm: MPI.Comm, plan: Plan) -> Record:
     filled, clock = {"concentration": (slabs.index < plan.start).astype(float)}, Clock()
     probes: list[np.ndarray] = []
     rows, amounts = [], []
-    with closing(Flood(case, stokes, grid, Timers(), clock, filled)) as run:
+    run = Flood(case, stokes, grid, Timers(), clock, filled)
+    with freeing(run.close):
         stepper = run.stepper
         resistances = slabs.resistances(stepper.single)
         for _ in progress(count(), f"steps of the {plan.name} flood"):

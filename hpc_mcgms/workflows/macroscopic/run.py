@@ -1,7 +1,7 @@
 """A macroscopic case, step by step."""
 
 from collections.abc import Iterator, Mapping
-from contextlib import closing, contextmanager
+from contextlib import contextmanager
 from dataclasses import asdict, dataclass
 from itertools import count
 from pathlib import Path
@@ -15,7 +15,7 @@ from hpc_mcgms.io.results import checkpoint, digests
 from hpc_mcgms.io.results.folder import withdraw
 from hpc_mcgms.io.results.signals import Signals
 from hpc_mcgms.mesh.mesh import Mesh
-from hpc_mcgms.parallel import Timers, log, progress
+from hpc_mcgms.parallel import Timers, freeing, log, progress
 from hpc_mcgms.physics.stokes.flow import Rows
 from hpc_mcgms.workflows import resume
 from hpc_mcgms.workflows.macroscopic.flood import Flood
@@ -23,6 +23,7 @@ from hpc_mcgms.workflows.macroscopic.recording import Recorder
 from hpc_mcgms.workflows.macroscopic.setup import prepare
 from hpc_mcgms.workflows.macroscopic.validity import Watch
 from hpc_mcgms.workflows.two_phase import report, restart
+from hpc_mcgms.workflows.two_phase.restart import REMEDY
 from hpc_mcgms.workflows.two_phase.schedule import Clock
 
 _LASTING = {
@@ -101,7 +102,7 @@ class MacroscopicJob:
             watch = Watch(flood, media, case.fluids, tables.get("range"))
             recorder = Recorder(flood, folder, case.output.fields * case.output.every, tables)
         first = clock.step
-        with closing(flood):
+        with freeing(flood.close):
             for _ in progress(count(), "steps", flood.schedule.steps_left()):
                 with self.timers("steps"):
                     flood.solve()
@@ -135,18 +136,12 @@ class MacroscopicJob:
             return found
         path = folder / "checkpoint.h5"
         if self._resumed and grid.comm.bcast(path.exists()):
-            record, what = (
-                checkpoint.read_record(grid.comm, path, "checkpoint"),
-                f"The checkpoint {path}",
-            )
-            resume.require_same(record, self.inputs, _LASTING, what, restart.REMEDY)
+            record = checkpoint.read_record(grid.comm, path, "checkpoint")
+            resume.require_same(record, self.inputs, _LASTING, f"The checkpoint {path}", REMEDY)
             rows, record, tables = checkpoint.load(grid.comm, path, "checkpoint", self._keys)
             log.info("Resuming at step %d.", record["clock"]["step"])
-            found = (
-                {name: grid.spread(rows[name]) for name in sorted(rows)},
-                Clock(**record["clock"]),
-                tables,
-            )
+            rows = {name: grid.spread(rows[name]) for name in sorted(rows)}
+            found = rows, Clock(**record["clock"]), tables
         withdraw(grid.comm, folder)
         if overwrite and not self._resumed:
             restart.clear(grid.comm, self._case, folder)
@@ -193,13 +188,8 @@ class MacroscopicJob:
         """The rows that the command prints."""
         rows = [("blocks", " x ".join(map(str, summary["blocks"])))]
         rows.append(("steps", f"{summary['steps']}, to time {summary['time']:.4g}"))
-        keys = (
-            "pore_volumes",
-            "saturation",
-            "trapped_saturation",
-            "pressure_drop",
-            "breakthrough_time",
-        )
+        keys = ["pore_volumes", "saturation", "trapped_saturation"]
+        keys += ["pressure_drop", "breakthrough_time"]
         rows += [(key.replace("_", " "), report.text(summary[key])) for key in keys]
         rows.append(("volume defect", report.text(summary["volume_defect"], " %")))
         if causes := summary["out_of_range"]:

@@ -35,7 +35,7 @@ class Medium(NamedTuple):
     Attributes:
         table, porosity, permeability, arrival: As in ``Media``.
         block: The size of the blocks that it was fitted on, if it was.
-        validity: The conditions of that fit, for the grains as they are here.
+        validity: The conditions of that fit.
     """
 
     table: np.ndarray

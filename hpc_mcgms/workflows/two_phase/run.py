@@ -8,12 +8,11 @@ from typing import Any
 
 from mpi4py import MPI
 
-from hpc_mcgms.errors import McgmsError
 from hpc_mcgms.io.case.twophase import TwoPhaseCase
 from hpc_mcgms.io.results.folder import withdraw
 from hpc_mcgms.io.results.signals import Signals
 from hpc_mcgms.mesh.mesh import Mesh
-from hpc_mcgms.parallel import Timers, progress
+from hpc_mcgms.parallel import Timers, freeing, progress
 from hpc_mcgms.parallel.memory import require_memory
 from hpc_mcgms.physics.stokes.core_flood import warn_of_throats
 from hpc_mcgms.workflows.two_phase import report, restart
@@ -31,16 +30,12 @@ REBALANCE_STEPS = 50
 def open_job(
     case: TwoPhaseCase, comm: MPI.Comm, folder: Path | None, mesh: Mesh | None, resume: bool
 ) -> Iterator["TwoPhaseJob"]:
-    """Read a case's input. Its solvers are freed unless this rank may have failed alone."""
+    """Read a case's input. Its solvers are freed at the end."""
     restart.require_folder(folder, resume)
     with Signals(comm, catch=folder is not None) as signals:
         job = TwoPhaseJob(case, comm, folder, mesh, resume, signals)
-        try:
+        with freeing(job.close):
             yield job
-        except McgmsError:
-            job.close()
-            raise
-        job.close()
 
 
 class TwoPhaseJob:

@@ -27,6 +27,8 @@ def sweep(
     """Set σ for each number, ascending; write and return the ``COLUMNS``. Collective."""
     if not (isinstance(case, TwoPhaseCase) and case.fluids.surface_tension):
         raise InputError("A sweep needs a two-phase case. Give it any fluids.surface_tension.")
+    if case.run.mode == "macroscopic":
+        raise InputError('A closure holds for one capillary number. Sweep with run.mode = "fine".')
     if not any(boundary.velocity not in (None, [0, 0]) for boundary in case.boundary.values()):
         raise InputError("A sweep needs a fixed rate. Give the inlet a velocity, not a pressure.")
     own = run(_with(case, "time", steps=1, start_at_front=None), comm).summary["capillary_number"]
