@@ -77,13 +77,14 @@ def cause_of(error: Exception) -> str:
 def allocate(comm: MPI.Comm, owned: int, dofs: Sequence[np.ndarray]) -> Any:
     """A distributed symmetric matrix for a sum of dense ones on global unknowns. Collective.
 
-    This rank owns ``owned`` rows. Negative unknowns are left out.
+    This rank owns ``owned`` rows. Negative unknowns are left out. Each entry of ``dofs`` has the
+    (k,) of one matrix, or the (m, k) of several.
     """
     A = PETSc.Mat().createAIJ(((owned, None), (owned, None)), comm=comm)
     unknowns = [d.astype(PETSc.IntType) for d in dofs]
     A.setPreallocationCOO(
-        join((d.repeat(len(d)) for d in unknowns), PETSc.IntType),
-        join((np.tile(d, len(d)) for d in unknowns), PETSc.IntType),
+        join((d.repeat(d.shape[-1]) for d in unknowns), PETSc.IntType),
+        join((np.tile(d, d.shape[-1]).ravel() for d in unknowns), PETSc.IntType),
     )
     A.setOption(PETSc.Mat.Option.SYMMETRIC, True)
     A.setOption(PETSc.Mat.Option.SYMMETRY_ETERNAL, True)

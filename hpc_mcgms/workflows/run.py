@@ -15,8 +15,11 @@ from hpc_mcgms.io.results.lock import claim
 from hpc_mcgms.parallel import Timers, log
 from hpc_mcgms.workflows.resume import Inputs, finished
 
-_DRIVERS = {"elliptic": "elliptic.run", "two-phase": "two_phase.run"}
-_DRIVERS |= {"macroscopic": "macroscopic.run"}
+_DRIVERS = {
+    "elliptic": "elliptic.run",
+    "two-phase": "two_phase.run",
+    "macroscopic": "macroscopic.run",
+}
 """By problem or mode, the module whose ``open_job`` reads a case's input and yields its ``Job``."""
 
 
@@ -35,11 +38,6 @@ class Job(Protocol):
 
     def table(self, summary: Mapping[str, Any]) -> list[tuple[str, str]]:
         """The rows that the command prints."""
-
-
-def is_macroscopic(case: Any) -> bool:
-    """Whether a loaded case runs on the coarse grid alone."""
-    return case.problem == "two-phase" and case.run.mode == "macroscopic"
 
 
 def run(
@@ -68,7 +66,8 @@ def run(
     checked = load_case(case, comm)
     folder = None if output is None else Path(output)
     mesh = users_mesh(mesh, cell_tags, facet_tags)
-    kind = "macroscopic" if is_macroscopic(checked) else checked.problem
+    is_macroscopic = checked.problem == "two-phase" and checked.run.mode == "macroscopic"
+    kind = "macroscopic" if is_macroscopic else checked.problem
     driver = import_module(f"hpc_mcgms.workflows.{_DRIVERS[kind]}")
     job: Job
     with (

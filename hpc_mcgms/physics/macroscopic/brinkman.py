@@ -86,16 +86,16 @@ class Brinkman:
     def solve(self, state: State) -> Flow:
         """The flow of a state."""
         problem, grid = self._problem, self._problem.grid
-        faces, mobilities = len(grid.axis), state.mobilities
+        faces = len(grid.axis)
         conductance, shares = problem.on_faces(state)
         coupling, capillary = state.column("coupling"), state.column("capillary_pressure")
-        R = relative(grid.means(mobilities), grid.means(coupling))[:, 1:, 1:]
+        R = relative(grid.means(state.mobilities), grid.means(coupling))[:, 1:, 1:]
         R *= problem.conductance(1.0)[:, None, None]
         # A block takes in what its faces bring, even of a continuum that it does not hold yet.
         around = [
             summed(grid.blocks, abs(grid.signs) * f[:, None], len(coupling)) for f in shares.T
         ]
-        brought = np.transpose(around) * mobilities.sum(axis=1)[:, None] / 4
+        brought = np.transpose(around) * state.total[:, None] / 4
         T = relative(brought, coupling)[:, 1:, 1:]
         k = np.sqrt(problem.permeability.prod(axis=1))
         T *= (k * grid.size.prod() / state.column("transfer_length") ** 2)[:, None, None]
@@ -130,7 +130,7 @@ class Brinkman:
         problem, grid, links = self._problem, self._problem.grid, self._links
         rho = grid.means(np.maximum(state.S, TRACE) * (problem.volume / grid.size.prod())[:, None])
         # At a door V is as inside, since the feed's phase may have no room there yet.
-        inside = grid.means(state.mobilities / state.mobilities.sum(axis=1, keepdims=True))
+        inside = grid.means(state.shares)
         V = np.concatenate([inside[..., None], carried[..., 1:]], axis=2)
         V /= (rho * grid.area[:, None])[..., None]
         ends = V[links] * self._weights[..., None, None]

@@ -51,8 +51,8 @@ def tabulate(curves: Curves, viscosity: Sequence[float]) -> np.ndarray:
     given = [getattr(curves, name) for name in COLUMNS[:-2]]
     table = np.column_stack([np.interp(SATURATIONS, np.linspace(0, 1, len(v)), v) for v in given])
     table[:, :3] /= np.take(viscosity, PHASE)
-    own = settled(table) * table[:, :3]
-    slopes = np.pad(abs(np.diff(own[:, 1] / own.sum(axis=1))) / SATURATIONS[1], 1, "edge")
+    second = State(settled(table), table).shares[:, 1]
+    slopes = np.pad(abs(np.diff(second)) / SATURATIONS[1], 1, "edge")
     below, above = np.maximum.accumulate(slopes), np.maximum.accumulate(slopes[::-1])[::-1]
     return np.column_stack([table, below[:-1], above[1:]])
 
@@ -64,10 +64,16 @@ def settled(table: np.ndarray) -> np.ndarray:
 
 
 class State:
-    """Some blocks' saturations (n, 3), their rows (n, columns) of a table, and their (n, 3) λᵢ."""
+    """Some blocks' (n, 3) saturations, and their (n, columns) rows of a table.
+
+    Attributes:
+        mobilities, total, shares: (n, 3) λᵢ, (n,) λ and (n, 3) fᵢ.
+    """
 
     def __init__(self, S: np.ndarray, rows: np.ndarray) -> None:
         self.S, self.rows, self.mobilities = S, rows, S * rows[:, :3]
+        self.total = self.mobilities @ np.ones(3)
+        self.shares = self.mobilities / self.total[:, None]
 
     @classmethod
     def of(cls, S: np.ndarray, tables: np.ndarray, region: np.ndarray | int = 0) -> "State":
@@ -100,9 +106,8 @@ def papers_coefficients(
     ``transfer`` is what D adds to ∇ρ: the volume that a unit P₂ - P₁ moves in a unit time.
     """
     state = State(settled(table), table)
-    own, rho = state.mobilities, porosity * state.S
-    total, R = own.sum(axis=1), permeability * relative(own, state.column("coupling"))
-    f = own / total[:, None]
+    rho, total, f = porosity * state.S, state.total, state.shares
+    R = permeability * relative(state.mobilities, state.column("coupling"))
     K = permeability * total[:, None, None] * f[:, :, None] * f[:, None] + R
     alpha = rho[:, :, None] * np.linalg.inv(K) * rho[:, None]
     theta = rho * np.take(viscosity, PHASE) * state.column("brinkman")[:, None]

@@ -99,7 +99,7 @@ class Problem:
             pushes = np.vecdot(np.array([-self._feed, self.inside(state)]), drops)
             least = ROUND_OFF * grid.comm.allreduce(abs(flow.pressure).max(initial=0), op=MPI.MAX)
             wrong = doors.bath & np.where(self._open, pushes < -least, pushes > least)
-            moving = abs(flow.flux) > least * self.conductance(state.mobilities.sum(axis=1))
+            moving = abs(flow.flux) > least * self.conductance(state.total)
             turned, flowing = grid.total([wrong.sum(), moving.sum() + abs(doors.flux).sum()])
             if not turned:
                 return flow if flowing else flow._replace(flux=0 * flow.flux)
@@ -111,8 +111,8 @@ class Problem:
 
     def on_faces(self, state: State) -> tuple[np.ndarray, np.ndarray]:
         """The flux through each face for a unit drop, and (faces, 3) its f."""
-        grid, total = self.grid, state.mobilities @ np.ones(3)
-        conductance, shares = self.conductance(total), grid.means(state.mobilities / total[:, None])
+        grid = self.grid
+        conductance, shares = self.conductance(state.total), grid.means(state.shares)
         conductance[grid.doors] *= np.maximum(self._open.sum(axis=0), SHUT)
         shares[grid.doors] = self._passing(state)
         return conductance, shares
@@ -121,15 +121,14 @@ class Problem:
         """(doors,) the pressure outside of each, over the doors' ``level``."""
         grid, faces, cell, shares = self.grid, self.grid.doors, self._cell, self._passing(state)
         drop = flow.flux[faces] / grid.area[faces] * grid.distance[faces]
-        drop /= state.mobilities[cell].sum(axis=1) * self.permeability[cell, grid.axis[faces]]
+        drop /= state.total[cell] * self.permeability[cell, grid.axis[faces]]
         drop -= np.vecdot(shares, self.head[faces])
         inside = np.vecdot(shares, flow.pressure[cell])
         return np.where(self.doors.held, self.doors.pressure, inside - grid.outward * drop)
 
     def inside(self, state: State) -> np.ndarray:
         """(doors, 3) the f of their blocks."""
-        mobilities = state.mobilities[self._cell]
-        return mobilities / mobilities.sum(axis=1, keepdims=True)
+        return state.shares[self._cell]
 
     def _passing(self, state: State) -> np.ndarray:
         """(doors, 3) the f of what they let through."""

@@ -4,10 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from hpc_mcgms.linalg.petsc import PETSc
-from hpc_mcgms.linalg.solvers import CHOLESKY, Options, Solver, prefixed
+from hpc_mcgms.linalg.solvers import CHOLESKY, Options, Solver, allocate, fill, prefixed
 from hpc_mcgms.parallel import SharedIndex, sum_below
-from hpc_mcgms.ragged import join, summed
+from hpc_mcgms.ragged import summed
 
 PREFIX = "macroscopic_"
 
@@ -32,14 +31,8 @@ class System:
         number = np.full(len(held), -1)
         count = int(self._free.sum())
         number[self._free] = sum_below(shared.comm, count) + np.arange(count)
-        number = shared.copied(number).astype(PETSc.IntType)
-        A = PETSc.Mat().createAIJ([(count, None)] * 2, comm=shared.comm)
-        A.setPreallocationCOO(
-            join((number[d].repeat(d.shape[1]) for d in dofs), PETSc.IntType),
-            join((np.tile(number[d], d.shape[1]).ravel() for d in dofs), PETSc.IntType),
-        )
-        A.setOption(PETSc.Mat.Option.SYMMETRIC, True)
-        A.setOption(PETSc.Mat.Option.SYMMETRY_ETERNAL, True)
+        number = shared.copied(number)
+        A = allocate(shared.comm, count, [number[d] for d in dofs])
         options = _SMALL if positive else _PIVOTED
         if positive and shared.comm.size > 1:
             options = {"ksp_type": "preonly", "pc_type": "redundant"} | prefixed(
@@ -55,7 +48,7 @@ class System:
         if given is not None:
             for dofs, terms in zip(self._dofs, matrices, strict=True):
                 load = load - summed(dofs, terms @ x[dofs, None], len(load))
-        self._A.setValuesCOO(join(terms.ravel() for terms in matrices))
+        fill(self._A, matrices)
         x[self._free] = self._solver.solve(self._shared.sum(load)[self._free])
         return self._shared.copied(x)
 

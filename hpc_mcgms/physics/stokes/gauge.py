@@ -43,7 +43,6 @@ class Gauge:
 
     Attributes:
         permeability: k, or NaN where nothing drives the flow from an inlet to an outlet.
-        direction: The axis of Darcy's law, a unit vector or zero.
         inlet_width: The length of the inlet.
         pore_volume: The area of the pores.
         feed: (m,) the concentration that enters through a cell's facets, or NaN.
@@ -83,13 +82,13 @@ class Gauge:
         self._drop = (ends / lengths[:, None]).sum(axis=0)
         step = -comm.allreduce(self._drop @ stokes.nodes[cell, 3 + facet])
         normal = -comm.allreduce(self._drop / length @ stokes.normals[cell, facet])
-        self.direction = _axis(normal, step, np.ptp(mesh.bounds, axis=0).max())
-        self._length = step @ self.direction
+        self._direction = _axis(normal, step, np.ptp(mesh.bounds, axis=0).max())
+        self._length = step @ self._direction
         self._step = step
         self._head = comm.allreduce(stokes.force.sum(axis=0)) @ step / self.pore_volume
-        self._box = _sample_area(mesh, stokes.inflow | stokes.open, self.direction)
+        self._box = _sample_area(mesh, stokes.inflow | stokes.open, self._direction)
         velocity = comm.allreduce(stokes.area @ mean_velocity(single)) / self._box
-        self.permeability = self._mobility(velocity @ self.direction, self._pressure_drop(single))
+        self.permeability = self._mobility(velocity @ self._direction, self._pressure_drop(single))
         self._inflow = -comm.allreduce(carried @ self._inlet)
         self._is_given = comm.allreduce(bool(stokes.inflow.any()), op=MPI.LOR)
         if is_still:
@@ -117,7 +116,7 @@ class Gauge:
             fluids: Both phases.
         """
         along, phases = (
-            self._stokes.area * (mean @ self.direction) / self._box,
+            self._stokes.area * (mean @ self._direction) / self._box,
             (1 - shares, shares),
         )
         sums = [self._stokes.area @ shares / self.pore_volume, -flux @ self._inlet]

@@ -24,7 +24,7 @@ WAVES = 4
 """Of a probing force along the sample; across it they are about as long."""
 
 PROBES = (
-    *("volume", "phase_2", "ganglia", "flux", "flux_2", "dissipation"),
+    *("volume", "phase_2", "flux", "flux_2", "dissipation"),
     *("pushed", "pushed_in_waves", "sheared", "jump", "pure"),
 )
 """What ``Slabs.probe`` returns for each slab. All but the last two are integrals over it."""
@@ -128,9 +128,9 @@ class Slabs:
             phase = along * self.along
             waves = work(second * np.cos(phase)) + work(second * np.sin(phase))
             works = work(second), waves, 2 * work(np.cos(across * self._across))
-        volumes = stokes.area, *(continua[1:] * stokes.area)
+        volumes = stokes.area, second * stokes.area
         dissipation = mu * stokes.dissipation(plain.velocity)
-        share = self.flux(flow) / self.flux(plain)
+        share = self.flux(flow) * self.length / total
         jump = self._jump(continua, flow.pressure - share * plain.pressure)
         return np.vstack([self._sums(*volumes, base, second * base, dissipation, *works), jump])
 

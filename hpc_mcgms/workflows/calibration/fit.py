@@ -19,6 +19,7 @@ from hpc_mcgms.physics.macroscopic.closure import (
     COLUMNS,
     PHASE,
     SATURATIONS,
+    State,
     settled,
     tabulate,
     two_curves,
@@ -174,8 +175,7 @@ class Fit:
         def misfit(x: np.ndarray) -> np.ndarray:
             table = tabulate(Curves.model_construct(**everything(x)), self._viscosity)
             parts = np.concatenate([self._misfit(replay, table) for replay in self._replays])
-            own = settled(table) * table[:, :3]
-            fall = -np.diff(own[:, 1] / own.sum(axis=1)).clip(max=0).sum()
+            fall = -np.diff(State(settled(table), table).shares[:, 1]).clip(max=0).sum()
             rest = LEANING * x[-1], fall / FALL
             return np.r_[parts / len(self._replays) ** 0.5, prior(x[:-1]), rest]
 

@@ -75,8 +75,7 @@ class Replay:
             carry(S, self._network, table[None], current, volume / q, steps=MOST_STEPS)
             found[k] = S
         state = State.of(found.reshape(-1, 3), table)
-        total = state.mobilities.sum(axis=1).reshape(TIMES, n)
-        share = state.mobilities[:, 1].reshape(TIMES, n) / total
+        total, share = state.total.reshape(TIMES, n), state.shares[:, 1].reshape(TIMES, n)
         faces = np.column_stack([np.ones(TIMES), (share[:, 1:] + share[:, :-1]) / 2, share[:, -1]])
         jump = -np.vecdot(state.column("capillary_pressure").reshape(TIMES, n), np.diff(faces))
         return Course(found, 1 / total @ self.record.resistances + jump / self.inflow), share[:, -1]

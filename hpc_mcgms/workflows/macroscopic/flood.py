@@ -130,7 +130,7 @@ class Flood:
                 self._stand()
                 return
             self._next = problem.state(self.S)
-            before, after = (s.mobilities @ np.ones(3) for s in (self.state, self._next))
+            before, after = self.state.total, self._next.total
             shift = abs(self.S[:, 1] - self.state.S[:, 1])
             local = grid.comm.allreduce(shift.max(initial=0), op=MPI.MAX) / self.solver.change
             dissipation = (self.velocity**2 / problem.permeability) @ np.ones(2) * grid.own / before

@@ -41,14 +41,14 @@ class Recorder:
             self._writer.write_step(self._times, {}, self.fields())
 
     def fields(self) -> dict[str, np.ndarray]:
-        """By block of the grid's mesh. A velocity is a continuum's flux over the whole section."""
+        """By block of the grid's mesh."""
         flood, problem = self._flood, self._flood.problem
-        mobilities, pressure = flood.state.mobilities, problem.doors.level + flood.flow.pressure
+        pressure = problem.doors.level + flood.flow.pressure
         found = {"saturation": flood.S[:, 1], "ganglia": flood.S[:, 2], "region": problem.region}
         found |= {"velocity": flood.velocity, "pressure": pressure[:, 0]}
         found |= {"pressure_2": pressure[:, 1], "pressure_ganglia": pressure[:, 2]}
-        for name, own in zip(("1", "2", "ganglia"), mobilities.T, strict=True):
-            found[f"fractional_flow_{name}"] = own / mobilities.sum(axis=1)
+        for name, own in zip(("1", "2", "ganglia"), flood.state.shares.T, strict=True):
+            found[f"fractional_flow_{name}"] = own
         return {name: values[self._grid.listed] for name, values in found.items()}
 
     def tables(self) -> dict[str, np.ndarray]:

@@ -12,7 +12,6 @@ from mpi4py import MPI
 
 from hpc_mcgms.io.case.twophase import TwoPhaseCase
 from hpc_mcgms.io.results import checkpoint, digests
-from hpc_mcgms.io.results.folder import withdraw
 from hpc_mcgms.io.results.signals import Signals
 from hpc_mcgms.mesh.mesh import Mesh
 from hpc_mcgms.parallel import Timers, freeing, log, progress
@@ -142,9 +141,7 @@ class MacroscopicJob:
             log.info("Resuming at step %d.", record["clock"]["step"])
             rows = {name: grid.spread(rows[name]) for name in sorted(rows)}
             found = rows, Clock(**record["clock"]), tables
-        withdraw(grid.comm, folder)
-        if overwrite and not self._resumed:
-            restart.clear(grid.comm, self._case, folder)
+        restart.make_way(grid.comm, self._case, folder, overwrite and not self._resumed)
         return found
 
     def _save(self, flood: Flood, recorder: Recorder, watch: Watch, folder: Path) -> None:

@@ -10,7 +10,7 @@ from mpi4py import MPI
 from hpc_mcgms.errors import InputError
 from hpc_mcgms.io.case.twophase import TwoPhaseCase
 from hpc_mcgms.io.results import checkpoint
-from hpc_mcgms.io.results.folder import writing
+from hpc_mcgms.io.results.folder import withdraw, writing
 from hpc_mcgms.io.results.signals import Stopped
 from hpc_mcgms.mesh.blocks import CoarseGrid
 from hpc_mcgms.mesh.mesh import Mesh
@@ -93,8 +93,14 @@ def _fine_run_files(comm: MPI.Comm, folder: Path) -> list[Path]:
     return on_root(comm, lambda: sorted((inner if inner.is_dir() else folder).glob("*.h5")))
 
 
-def clear(comm: MPI.Comm, case: TwoPhaseCase, folder: Path) -> None:
-    """Remove an earlier run's results, except a fine run that the case reads. Collective."""
+def make_way(comm: MPI.Comm, case: TwoPhaseCase, folder: Path, anew: bool) -> None:
+    """Withdraw an earlier summary. Collective.
+
+    To start ``anew``, remove that run's other results too, except a fine run that the case reads.
+    """
+    withdraw(comm, folder)
+    if not anew:
+        return
     stored = case.run.fine_run and case.run.fine_run.resolve()
 
     def remove() -> None:

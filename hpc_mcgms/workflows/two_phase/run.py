@@ -9,7 +9,6 @@ from typing import Any
 from mpi4py import MPI
 
 from hpc_mcgms.io.case.twophase import TwoPhaseCase
-from hpc_mcgms.io.results.folder import withdraw
 from hpc_mcgms.io.results.signals import Signals
 from hpc_mcgms.mesh.mesh import Mesh
 from hpc_mcgms.parallel import Timers, freeing, progress
@@ -111,9 +110,7 @@ class TwoPhaseJob:
         if case.run.mode == "study":
             self._study = Study(flood, tables)
         if folder is not None:
-            withdraw(flood.comm, folder)
-            if overwrite and not self._resume:
-                restart.clear(flood.comm, case, folder)
+            restart.make_way(flood.comm, case, folder, overwrite and not self._resume)
         return flood, Recorder(flood, folder, tables)
 
     def _save(self, flood: Flood, recorder: Recorder, first: int, last: bool) -> None:
