@@ -1,6 +1,7 @@
 """The flow that a case's own boundary conditions and force drive."""
 
 from collections.abc import Mapping
+from copy import copy
 from functools import partial
 from typing import Any
 
@@ -11,7 +12,7 @@ from hpc_mcgms.io.case.stokes import Boundary, StokesCase
 from hpc_mcgms.io.formula import vector_at
 from hpc_mcgms.io.results.journal import Journal
 from hpc_mcgms.mesh.mesh import SIDES, Mesh
-from hpc_mcgms.parallel import collective, log
+from hpc_mcgms.parallel import collective, log, quietly
 from hpc_mcgms.physics.one_fluid.permeameter import is_image, pores_of
 from hpc_mcgms.physics.one_fluid.problem import Condition, Drive, Place, System, by_sample
 from hpc_mcgms.physics.one_fluid.solver import solve
@@ -53,10 +54,13 @@ class Driven:
     Attributes:
         pores: Its cells.
         boundaries: The conditions that are no plain walls, by name.
+        viscosity: μ.
+        drive: The data of its flow, over μ.
     """
 
     def __init__(self, case: StokesCase, mesh: Mesh) -> None:
         self._case, given = case, _boundaries_of(case)
+        self.viscosity = case.fluids.viscosity
         vectors = {f"boundary.{name}.velocity": b.velocity for name, b in given.items()}
         for key, vector in (vectors | {"fluids.force": case.fluids.force}).items():
             if vector is not None and len(vector) != mesh.dim:
@@ -73,7 +77,24 @@ class Driven:
         else:
             self.pores.boundaries = facets
         self.boundaries = {name: b for name, b in given.items() if not b.is_wall}
-        self.drive = self._drive()
+        self.drive = self._drive(np.array(case.fluids.force or np.zeros(mesh.dim)))
+        if (axis := self.free_axis(self.drive)) is not None:
+            raise InputError(
+                f"No wall holds the fluid back along {'xyz'[axis]}, so its speed and the "
+                "permeability are infinite. Check mesh.pore, leave a wall without slip, or give "
+                "the inlet a velocity."
+            )
+
+    def free_axis(self, drive: Drive) -> int | None:
+        """One along which the fluid of some pore can slide as a whole, with no friction."""
+        if drive.depth is not None:
+            return None
+        pieces = self.pores.pieces
+        live = pieces.of(drive.live)
+        for axis, cells in enumerate(self.pores.constrained(drive).T):
+            if len(np.setdiff1d(live, pieces.of(cells))):
+                return axis
+        return None
 
     def _condition(self, name: str, boundary: Boundary) -> Condition:
         def velocity(x: np.ndarray) -> np.ndarray:
@@ -81,21 +102,19 @@ class Driven:
                 return vector_at(boundary.velocity or (), x, f"boundary.{name}.velocity")
 
         if boundary.pressure is not None:
-            return Condition(
-                pressure=(boundary.pressure - self._level) / self._case.fluids.viscosity
-            )
+            return Condition(pressure=(boundary.pressure - self._level) / self.viscosity)
         return Condition(slip=True) if boundary.velocity is None else Condition(velocity=velocity)
 
-    def _drive(self) -> Drive:
+    def _drive(self, force: np.ndarray) -> Drive:
         """Only the pores in which fluid can move take part."""
-        pores, fluid, pieces = self.pores, self._case.fluids, self.pores.pieces
+        pores, pieces = self.pores, self.pores.pieces
         self._level = min(
             (b.pressure for b in self.boundaries.values() if b.pressure is not None), default=0.0
         )
         conditions: dict[Place, Condition] = {
             n: self._condition(n, b) for n, b in self.boundaries.items()
         }
-        force = np.array(fluid.force or np.zeros(pores.mesh.dim)) / fluid.viscosity
+        force = force / self.viscosity
         touched = {place: pieces.of(pores.touching(place)) for place in conditions}
         held = join((touched[n] for n, c in conditions.items() if c.pressure is not None), np.int64)
         moved = join((touched[n] for n, c in conditions.items() if c.velocity), np.int64)
@@ -115,9 +134,17 @@ class Driven:
         anchors = pieces.one_cell_of(floating)
         return Drive(pieces.cells_in(live), anchors, force, conditions, self._case.mesh.depth)
 
-    def solve(self, tolerance: float, journal: Journal) -> tuple[Flow, dict[str, Any]]:
-        """The flow, and its figures."""
-        pores, drive, mu = self.pores, self.drive, self._case.fluids.viscosity
+    def without_force(self, changed: Mapping[str, Boundary]) -> "Driven":
+        """The same pores with no force, and other values on some of the boundaries."""
+        other = copy(self)
+        other.boundaries = {**self.boundaries, **changed}
+        with quietly():
+            other.drive = other._drive(0 * self.drive.force)
+        return other
+
+    def solve(self, tolerance: float, journal: Journal) -> tuple[Flow, dict[str, Any], float]:
+        """The flow, its figures, and the work of its load at unit viscosity."""
+        pores, drive, mu = self.pores, self.drive, self.viscosity
         system, bulk = pores.system(drive), np.ptp(pores.mesh.bounds, axis=0).prod()
         openings = [name for name, c in drive.conditions.items() if c.is_opening]
         if len(self._floating):
@@ -151,9 +178,7 @@ class Driven:
             "error": found.error[0],
             "iterations": found.iterations + system.cycles,
         }
-        if (k := self._permeability(figures, found.work[0])) is not None:
-            figures["directional_permeability"] = k
-        return Flow(pores.mesh, values[:, :-1], pressure), figures
+        return Flow(pores.mesh, values[:, :-1], pressure), figures, found.work[0]
 
     def _balance(self, system: System) -> None:
         """With no given pressure, what enters a pore must leave it."""
@@ -164,23 +189,6 @@ class Driven:
             )
         if len(self._floating) > 1 and system.totals(system.load, system.load)[1].any():
             raise InputError(f"The given velocities feed several separate pores, {remedy}")
-
-    def _permeability(self, figures: Mapping[str, Any], work: float) -> np.ndarray | None:
-        """Darcy's, if the fluid passes from one side of the box to the opposite one alone."""
-        mesh, mu, fluxes = self.pores.mesh, self._case.fluids.viscosity, figures["boundary_flux"]
-        pressures, extent = figures["boundary_pressure"], np.ptp(mesh.bounds, axis=0)
-        names = {SIDES[mesh.dim].get(mesh.whole_side(name) or ""): name for name in fluxes}
-        axes = [a for a in range(mesh.dim) if names.keys() == {(a, 0), (a, 1)}]
-        if len(fluxes) != 2 or not axes or None in pressures.values():
-            return None
-        [axis], k, force = axes, np.full(mesh.dim, np.nan), self.drive.force
-        inlet, outlet = names[axis, 0], names[axis, 1]
-        if slope := (pressures[inlet] - pressures[outlet]) / extent[axis] / mu + force[axis]:
-            k[axis] = fluxes[inlet] * extent[axis] / extent.prod() / slope
-            is_pushed = all(self.boundaries[name].velocity is None for name in fluxes)
-            if is_pushed and not np.delete(force, axis).any():  # The work is far more accurate.
-                k[axis] = work / extent.prod() / slope**2
-        return k
 
 
 def _by_side(mesh: Mesh, given: dict[str, Boundary]) -> dict[str, Boundary]:

@@ -15,6 +15,7 @@ from hpc_mcgms.mesh.quadratic import QuadraticMesh
 from hpc_mcgms.mesh.samples import MeshSamples
 from hpc_mcgms.parallel import fetch
 from hpc_mcgms.physics.one_fluid.forms import volumes_of
+from hpc_mcgms.physics.one_fluid.nodes import Nodes
 from hpc_mcgms.physics.one_fluid.problem import Drive, Place, Pores
 from hpc_mcgms.physics.one_fluid.taylor_hood import TaylorHood
 
@@ -83,6 +84,11 @@ class MeshPores(Pores):
             a[: len(self.touching(2 * axis)), 0] for a in self._samples.opposite(nodes, axis)
         )
         return np.column_stack([fetch(nodes.comm, nodes.point_ids, label, other), label[points]])
+
+    def constrained(self, drive: Drive) -> np.ndarray:
+        """The cells with a node at which the velocity along each axis is given."""
+        nodes = Nodes(self, drive)
+        return nodes.held[nodes.velocities].any(axis=1)
 
     def system(self, drive: Drive) -> TaylorHood:
         """The elements'."""

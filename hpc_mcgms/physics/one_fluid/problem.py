@@ -133,6 +133,9 @@ class Pores(Protocol):
         """How well the periodic sides across an axis fit each other: about 1 if they do."""
         return 1.0
 
+    def constrained(self, drive: Drive) -> np.ndarray:
+        """(m, d) by axis, true in some cell of each pore whose boundary gives that velocity."""
+
     def system(self, drive: Drive) -> System:
         """The equations of a flow."""
 

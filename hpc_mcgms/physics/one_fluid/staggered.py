@@ -71,6 +71,7 @@ class Staggered(System):
         counts = np.count_nonzero(faces.boxes) + live.sum(), (d + 1) * pores.continua[1]
         self.sizes = tuple(lattice.comm.allreduce(np.array(counts)).tolist())
         self._given: list[tuple[np.ndarray, int, np.ndarray]] = []
+        self._force = drive.force
         self.load = self._load(drive.force).ravel()
 
     def _solve(self, load: np.ndarray, first: int, tolerance: float, energy: float) -> np.ndarray:
@@ -193,12 +194,14 @@ class Staggered(System):
         return found
 
     def on_boundary(self, x: np.ndarray, place: Place) -> np.ndarray:
-        """The pressure is extrapolated from the first two voxels."""
+        """The pressure is extrapolated from the first two voxels; from one, it is hydrostatic."""
         pores, lattice, side = self._pores, self._pores.lattice, self._pores.side(place)
         rows, sites = self._whole(x), self._faces.on(side, self._live)
         inside = lattice.near[sites, side - 1] if side % 2 else sites
         p, second = lattice.extended(rows[:, PRESSURE]), lattice.near[inside, side ^ 1]
-        pressure = (p[inside] + self._live[second] * (p[inside] - p[second]) / 2) / self._unit
+        head = -((-1) ** side) * self._force[side // 2] * pores.steps[side // 2]
+        rise = np.where(self._live[second], (p[inside] - p[second]) / self._unit, head)
+        pressure = p[inside] / self._unit + rise / 2
         values = np.ones(len(sites)), (-1) ** side * rows[sites, side // 2], pressure
         area = pores.steps.prod() / pores.steps[side // 2]
         return area * np.array([by_sample(pores, v, lattice.sample[sites]) for v in values])

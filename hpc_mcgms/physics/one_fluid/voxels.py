@@ -10,7 +10,7 @@ from hpc_mcgms.mesh.mesh import SIDES
 from hpc_mcgms.mesh.pieces import Pieces
 from hpc_mcgms.mesh.pore_lattice import PoreLattice
 from hpc_mcgms.mesh.voxels import Voxels
-from hpc_mcgms.physics.one_fluid.problem import Drive, Place, Pores
+from hpc_mcgms.physics.one_fluid.problem import Condition, Drive, Place, Pores
 from hpc_mcgms.physics.one_fluid.staggered import Staggered
 
 LONG = 1.5
@@ -69,6 +69,16 @@ class VoxelPores(Pores):
         counts = [(near & side).sum() * 1.0, side.sum(), near.sum(), len(near)]
         joined, on_side, inside, everywhere = self.mesh.comm.allreduce(np.array(counts))
         return joined * everywhere / (on_side * inside) if on_side * inside else 1.0
+
+    def constrained(self, drive: Drive) -> np.ndarray:
+        """Solid holds every pore. Without any, a flow needs two open ends and sides that slip."""
+        d = self.mesh.dim
+        given = {self.side(place): condition for place, condition in drive.conditions.items()}
+        by_axis = np.full(d, not self.mesh.is_full_box())
+        for side in range(2 * d):
+            pressure, _, slip = given.get(side, Condition())
+            by_axis |= np.where(np.arange(d) == side // 2, pressure is None, not slip)
+        return np.broadcast_to(by_axis, (len(self.sample), d))
 
     def system(self, drive: Drive) -> Staggered:
         """The staggered scheme's."""

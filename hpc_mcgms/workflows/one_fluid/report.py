@@ -148,7 +148,9 @@ def flow(summary: Mapping[str, Any]) -> Rows:
         pressure = _numbers(summary["boundary_pressure"][name])
         rows.append((f"boundary {name}", f"inflow {inflow + 0.0:.6g}, mean pressure {pressure}"))
     rows.append(("mean velocity", _numbers(summary["mean_velocity"])))
-    if "directional_permeability" in summary:
+    if reason := summary.get("permeability_reason"):
+        rows.append(("permeability", f"none: {reason}"))
+    elif "directional_permeability" in summary:
         rows.append(("permeability", _numbers(summary["directional_permeability"])))
     rows += [(error, f"{_errors(summary['error'] ** 0.5)} of the velocity, in energy")]
     return [*rows, ("iterations", str(summary["iterations"])), elapsed(summary)]

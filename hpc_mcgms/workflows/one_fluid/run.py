@@ -13,6 +13,7 @@ from hpc_mcgms.io.results.folder import withdraw
 from hpc_mcgms.mesh.mesh import Mesh
 from hpc_mcgms.parallel import Timers, log
 from hpc_mcgms.parallel.memory import require_memory
+from hpc_mcgms.physics.one_fluid.directional import solve_and_measure
 from hpc_mcgms.physics.one_fluid.flow import Driven, Flow
 from hpc_mcgms.workflows.checkpoints import journal_in
 from hpc_mcgms.workflows.one_fluid import pictures, report, setup
@@ -56,8 +57,8 @@ class StokesJob:
             mesh.comm, folder, "run", case, lambda: self.inputs, timers, resume=self._resume
         )
         with timers("fine"):
-            driven = Driven(case, mesh)
-            flow, found = driven.solve(setup.tolerance_of(case, mesh, for_flow=True), journal)
+            tolerance = setup.tolerance_of(case, mesh, for_flow=True)
+            flow, found = solve_and_measure(Driven(case, mesh), tolerance, journal)
         figures = {"problem": "stokes", "mesh_hash": self.inputs.mesh_hash, **found}
         report.warn_of_throats(np.array([figures["narrow_share"]]))
         if folder is not None:
