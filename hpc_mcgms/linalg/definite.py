@@ -146,6 +146,7 @@ class Definite:
         direct = Solver(stored.A.to_petsc(), f"{self._prefix}direct_", CHOLESKY, "fine solver")
         self._solvers.append(direct)
         stored.cycle = direct.solve
+        self.test.slowest = np.inf
         return self._iterate(load, tolerance, energy)
 
     def close(self) -> None:

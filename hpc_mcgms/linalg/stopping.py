@@ -1,7 +1,9 @@
 """Stop conjugate gradients at an error in the energy norm.
 
 With the preconditioner B, the squared error is at most rᵀBr over the least eigenvalue of BA. The
-iteration's coefficients give a Lanczos matrix, whose least eigenvalue nears that from above.
+iteration's coefficients give a Lanczos matrix, whose least eigenvalue nears that from above. A
+load that barely stirs the slowest modes hides them for some steps, so a caller who knows of such
+modes says how slow they may be.
 """
 
 import time
@@ -41,10 +43,12 @@ class EnergyTest:
         gave_up: The last solve ran out of patience, and is of no use.
         pause: A collective function that may end a solve early, at a useful iterate.
         paused: It has done so.
+        slowest: The least eigenvalue of BA is taken to be no more than this.
     """
 
     error, size, gave_up, paused = 0.0, 0.0, False, False
     pause: Callable[[], bool] | None = None
+    slowest = np.inf
 
     def start(self, tolerance: float, energy: float, patience: int | None) -> None:
         """Begin a solve as ``Definite.solve`` says, perhaps to give up after some steps."""
@@ -64,8 +68,8 @@ class EnergyTest:
             self._squares.append(norm**2)
             self._gains.append(gain)
             self._least = self._least_eigenvalue() if steps else 1.0
-        squared, size = MARGIN**2 * norm**2 / self._least, abs(self._energy - gain)
-        self.size = size
+        squared = MARGIN**2 * norm**2 / min(self._least, self.slowest)
+        self.size = size = abs(self._energy - gain)
         if norm**2 <= ROUND_OFF * (self._energy + gain):
             self.error = float(np.sqrt(squared / size)) if squared < size else 0.0
             return reasons.CONVERGED_ATOL

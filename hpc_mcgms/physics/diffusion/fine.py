@@ -124,7 +124,7 @@ class FineSolver:
 
         If ``pause`` is true after some step, the solve ends there with ``paused`` set.
         """
-        comm, u, forces = self._forms.mesh.comm, start, self._multiply(start)
+        comm, u, forces = self._forms.mesh.comm, start, self.multiply(start)
         self.iterations, energy = 0, comm.allreduce(forces @ start)
         mixed = energy > 0 and comm.allreduce(bool(load.any()), op=MPI.LOR)
         for _ in range(MOST_RESTARTS):
@@ -136,14 +136,15 @@ class FineSolver:
             if self.paused or not mixed:
                 break
             # What a load does on the given values can make the energy seem far greater than it is.
-            forces = self._multiply(u)
+            forces = self.multiply(u)
             energy = abs(comm.allreduce(forces @ u))
             self.error *= np.sqrt(self.system.energy / energy) if energy else 0.0
             if self.error <= tolerance:
                 break
         return u
 
-    def _multiply(self, u: np.ndarray) -> np.ndarray:
+    def multiply(self, u: np.ndarray) -> np.ndarray:
+        """(n,) this rank's part of the matrix's product, from the differences in each cell."""
         forces = self._forms.multiply(u, self._kappa)
         return forces if self._reaction is None else forces + self._forms.source(self._reaction) * u
 

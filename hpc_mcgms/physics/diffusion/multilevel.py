@@ -1,16 +1,24 @@
 """One steady solve by the multilevel method, which keeps no basis."""
 
+from functools import cached_property
+
 import numpy as np
 
 from hpc_mcgms.continua.identify import identify
 from hpc_mcgms.io.case.elliptic import EllipticCase, Query
+from hpc_mcgms.linalg.defect_correction import corrected
 from hpc_mcgms.parallel import Timers
 from hpc_mcgms.parallel.memory import require_memory
 from hpc_mcgms.physics.diffusion.cost import multilevel_bytes
-from hpc_mcgms.physics.diffusion.medium import Medium
+from hpc_mcgms.physics.diffusion.fine import FineSolver
+from hpc_mcgms.physics.diffusion.flatness import flatness, slowest_mode
+from hpc_mcgms.physics.diffusion.medium import Medium, kappa_range
 from hpc_mcgms.physics.diffusion.problem import EllipticProblem
 from hpc_mcgms.physics.diffusion.solution import Solution
 from hpc_mcgms.substructure.loads import middle
+
+ROUND_OFF = 2e-17
+"""Times about the matrix's condition number, this is above the error that its round-off causes."""
 
 
 class MultilevelProblem(EllipticProblem):
@@ -24,6 +32,15 @@ class MultilevelProblem(EllipticProblem):
         super().__init__(case, medium, timers)
         with timers("continua"):
             self.continua = identify(self.mesh.geometry, self.grid, case.continua, case.coefficient)
+        with timers("basis"):
+            self._flatness = flatness(self.mesh.geometry)
+
+    @cached_property
+    def fine(self) -> FineSolver:
+        """The solver, with an estimate that allows for flat cells."""
+        solver = self.solver()
+        solver.system.test.slowest = slowest_mode(self.forms, self._flatness)
+        return solver
 
     def solve(self, query: Query) -> "MultilevelSolution":
         """Iterate until the estimated error is within the case's tolerance."""
@@ -48,8 +65,33 @@ class MultilevelProblem(EllipticProblem):
                 journal.keep((self.mesh.point_ids[lasting], u[lasting]))
             if not fine.paused:
                 break
+        with self.timers("coarse"):
+            u, error = self._verified(load, u)
         u += offset
-        return MultilevelSolution(self, query, self.centred(u) if self.medium.floating else u)
+        return MultilevelSolution(
+            self, query, self.centred(u) if self.medium.floating else u, error
+        )
+
+    def _verified(self, load: np.ndarray, u: np.ndarray) -> tuple[np.ndarray, float]:
+        """The solution and its estimate, both corrected where round-off may exceed the latter.
+
+        The iteration sees only its own matrix, whose stored rows lose digits as they are summed.
+        """
+        fine = self.fine
+        least, greatest = kappa_range(self.mesh)
+        squared_width = self.comm.allreduce(self.mesh.cell_count) ** (2 / self.mesh.dim)
+        if ROUND_OFF * greatest / least * self._flatness * squared_width <= fine.error:
+            return u, fine.error
+        tolerance = self.case.basis.tolerance
+        energy = self.comm.allreduce(fine.multiply(u) @ u)
+
+        def respond(residual: np.ndarray) -> np.ndarray:
+            correction = fine.respond(residual, tolerance, energy)
+            self.iterations += fine.system.iterations
+            return correction
+
+        u, change = corrected(self.comm, fine.multiply, respond, load, u, tolerance)
+        return u, max(fine.error, change)
 
     def extend(self, values: np.ndarray) -> np.ndarray:
         """To the same tolerance."""
@@ -65,9 +107,12 @@ class MultilevelProblem(EllipticProblem):
 class MultilevelSolution(Solution):
     """The last iterate. Its ``coarse_dofs`` are those of the first coarse level."""
 
-    def __init__(self, problem: MultilevelProblem, query: Query, u: np.ndarray) -> None:
+    def __init__(
+        self, problem: MultilevelProblem, query: Query, u: np.ndarray, error: float
+    ) -> None:
         super().__init__(problem, query, problem.fine.system.sizes[:2][-1])
-        self._u, self._error = u, problem.fine.error
+        self._u = u
+        self._error = error
 
     def _values(self) -> np.ndarray:
         return self._u

@@ -2,17 +2,19 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import cache
 from typing import Any
 
 import numpy as np
 from mpi4py import MPI
 
 from hpc_mcgms.io.case.elliptic import Query
+from hpc_mcgms.linalg.defect_correction import Map, corrected
 from hpc_mcgms.linalg.petsc import PETSc
 from hpc_mcgms.linalg.solvers import CHOLESKY, Options, Solver
 from hpc_mcgms.mesh.fenics import Twin
 from hpc_mcgms.mesh.form_cache import compiled
-from hpc_mcgms.parallel import freeing
+from hpc_mcgms.parallel import freeing, log
 from hpc_mcgms.physics.diffusion.medium import kappa_range
 from hpc_mcgms.physics.diffusion.model import EllipticModel
 from hpc_mcgms.physics.diffusion.preconditioner import Preconditioner
@@ -33,6 +35,15 @@ _SOLVERS: dict[str, Options] = {
 _LARGEST_DIRECT = {2: 4_000_000, 3: 300_000}
 """The unknowns, by dimension, whose factor takes a few gigabytes."""
 
+_ACCURACY = 1e-8
+"""A solution is corrected where round-off may give it a greater relative error than this."""
+
+_CORRECTION = 1e-2
+"""The multilevel solver's tolerance for a correction."""
+
+_DOUBTFUL = 1e-6
+"""A last correction above this, the least tolerance of a case, can show in the true errors."""
+
 _NO_ENERGY = 1e-26
 """Below this share of κ ∫ u² / size², a solution is a constant with round-off."""
 
@@ -42,6 +53,8 @@ class FineProblem:
 
     Vectors are (n,) arrays on the vertices of the model's mesh.
     """
+
+    _uncertainty = 0.0
 
     def __init__(self, model: EllipticProblem) -> None:
         self.model, self._twin = model, Twin(model.mesh)
@@ -83,6 +96,7 @@ class FineProblem:
         form = self.a(u, v)
         if storage is not None:
             form += self._by_cell(weight * storage) * u * v * self._dx
+        multiply = self._product(form)
         full = dolfinx.fem.petsc.assemble_matrix(compiled(model.comm, dolfinx.fem.form, form))
         full.assemble()
         fixed = model.fixed[self._owned]
@@ -103,18 +117,54 @@ class FineProblem:
                 assert isinstance(model, EllipticModel)
                 Preconditioner(model, mesh.point_ids[self._owned]).attach(solver.ksp)
 
+        def respond(load: np.ndarray, forces: np.ndarray | float = 0.0) -> np.ndarray:
+            rest = np.where(fixed, 0, mesh.shared.sum(load)[self._owned] - forces)
+            return mesh.shared.sum(self._spread(solver.solve(rest)))
+
         def solve(load: np.ndarray, values: np.ndarray) -> np.ndarray:
             x.array = np.where(fixed, values[self._owned], 0)
             full.mult(x, b)
-            u = np.zeros(mesh.point_count)
-            rest = np.where(fixed, 0, mesh.shared.sum(load)[self._owned] - b.array)
-            u[self._owned] = x.array + solver.solve(rest)
-            self.iterations, u = solver.ksp.getIterationNumber(), mesh.shared.sum(u)
+            u = mesh.shared.sum(self._spread(x.array)) + respond(load, b.array)
+            self.iterations = solver.ksp.getIterationNumber()
+            # Each row's sum is wrong by about ε times its diagonal, and so is its share of u.
+            x.array = u[self._owned]
+            full.mult(x, b)
+            noise = model.comm.allreduce(diagonal.array_r @ x.array_r**2) * np.finfo(float).eps
+            if noise > _ACCURACY * x.dot(b):
+                u = self._corrected(multiply, respond, load, u)
             return model.centred(u) if floating else u
 
         with freeing(Solver(A, "fine_", _SOLVERS[kind], "fine solver", prepare)) as solver:
             x, b = map(solver.own, A.createVecs())
+            diagonal = solver.own(full.getDiagonal())
             yield solve
+
+    def _spread(self, owned: np.ndarray) -> np.ndarray:
+        """(n,) the values of the unknowns that this rank owns in DOLFINx, and zero elsewhere."""
+        values = np.zeros(self.model.mesh.point_count)
+        values[self._owned] = owned
+        return values
+
+    def _product(self, form: Any) -> Map:
+        """A bilinear form's action, from gradients cell by cell; compiled on first use."""
+        u = dolfinx.fem.Function(self.V)
+        action = cache(lambda: compiled(self.model.comm, dolfinx.fem.form, ufl.action(form, u)))
+
+        def multiply(values: np.ndarray) -> np.ndarray:
+            u.x.array[:] = values[self._vertex]
+            forces = np.zeros(len(values))
+            forces[self._vertex] = dolfinx.fem.assemble_vector(action()).array
+            return forces
+
+        return multiply
+
+    def _corrected(
+        self, multiply: Map, respond: Map, load: np.ndarray, u: np.ndarray
+    ) -> np.ndarray:
+        """A solution without the round-off of its matrix, which is noted where it remains."""
+        u, error = corrected(self.model.comm, multiply, respond, load, u, _ACCURACY)
+        self._uncertainty = max(self._uncertainty, error)
+        return u
 
     def solve(self, query: Query) -> np.ndarray:
         """The steady solution for a query."""
@@ -139,6 +189,13 @@ class FineProblem:
             "l2": _percent(l2_gap, l2),
             "energy": _percent(energy_gap, energy) if energy > floor else 0.0,
         }
+        if self._uncertainty > _DOUBTFUL and energy > floor:
+            log.warning(
+                "Round-off leaves the reference itself in doubt by %.2g %% or more, so the true "
+                "errors may be its own. Lower the contrast of kappa, or use less flat cells.",
+                100 * self._uncertainty,
+            )
+        self._uncertainty = 0.0
         return {"fine_energy": energy, "fine_iterations": self.iterations, "errors": errors}
 
 
@@ -163,6 +220,7 @@ class FineVolumes(FineProblem):
         def solve(load: np.ndarray, values: np.ndarray) -> np.ndarray:
             u = fine.solve(load, np.where(fixed, values, 0), _TOLERANCE)
             self.iterations = fine.iterations
+            u = self._corrected(fine.multiply, lambda r: fine.respond(r, _CORRECTION), load, u)
             return model.centred(u) if model.medium.floating and storage is None else u
 
         yield solve
