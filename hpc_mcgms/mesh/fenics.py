@@ -8,7 +8,7 @@ from mpi4py import MPI
 import hpc_mcgms.linalg.petsc  # noqa: F401
 from hpc_mcgms.errors import InputError
 from hpc_mcgms.mesh.connectivity import exterior_bits
-from hpc_mcgms.mesh.mesh import FACETS, Group, Mesh
+from hpc_mcgms.mesh.mesh import FACETS, Group, LocalCells, Mesh
 from hpc_mcgms.parallel import fetch, sum_below
 
 # isort: split
@@ -88,8 +88,15 @@ def from_dolfinx(domain: Any, cell_tags: Any = None, facet_tags: Any = None) -> 
             f"This DOLFINx mesh of {cell_type} cells is curved or of another kind. Use straight "
             "triangles or quadrilaterals in the plane z = 0, or tetrahedra or hexahedra."
         )
-    owned = topology.index_map(d).size_local
-    cell_ids = _cell_ids(topology)[:owned]
+    for name, tags, dim in (("cell_tags", cell_tags, d), ("facet_tags", facet_tags, d - 1)):
+        if tags is not None and tags.dim != dim:
+            raise InputError(
+                f"{name} marks entities of dimension {tags.dim}. Regions are cell_tags of "
+                f"dimension {d}, and boundaries are facet_tags of dimension {d - 1}."
+            )
+    index_map = topology.index_map(d)
+    local = LocalCells(_cell_ids(topology), index_map.size_local, index_map.size_global)
+    cell_ids = local.ids[: local.owned]
     order = np.argsort(cell_ids)
     corners = np.asarray(domain.geometry.input_global_indices, np.int64)[nodes[order]]
     ids, first, cells = np.unique(corners, return_index=True, return_inverse=True)
@@ -105,6 +112,7 @@ def from_dolfinx(domain: Any, cell_tags: Any = None, facet_tags: Any = None) -> 
         cell_ids[order],
         exterior_bits(comm, cell_type, corners),
         np.array([low, high]),
+        local_cells=local,
     )
     if cell_tags is not None:
         mesh.regions = [
@@ -123,15 +131,34 @@ def _numbers(tags: Any, comm: MPI.Comm) -> list[int]:
     return np.unique(np.concatenate(comm.allgather(np.unique(tags.values)))).tolist()
 
 
-def cell_values(function: Any, mesh: Mesh) -> np.ndarray:
-    """A function's mean nodal value in each cell of its ``from_dolfinx`` mesh. Collective."""
+def cell_values(function: Any, mesh: Mesh, name: str) -> np.ndarray:
+    """A function's mean nodal value in each cell of its ``from_dolfinx`` mesh. Collective.
+
+    Raises:
+        InputError: The function, which is the array of the section ``name``, has other cells.
+    """
     V = function.function_space
-    topology, size = V.mesh.topology, V.dofmap.index_map_bs
+    topology = V.mesh.topology
+    geometry = V.mesh.geometry
+    size = V.dofmap.index_map_bs
     owned = topology.index_map(topology.dim).size_local
+    other = InputError(
+        f"{name}.array is a function on another mesh than the one that is solved. Pass its own, "
+        "as mesh=function.function_space.mesh, or interpolate it first."
+    )
+    beyond = mesh.cell_ids >= topology.index_map(topology.dim).size_global
+    if mesh.comm.allreduce(bool(beyond.any()), op=MPI.LOR):
+        raise other
     function.x.scatter_forward()
     values = function.x.array.reshape(-1, size)[V.dofmap.list[:owned]].mean(axis=1)
-    ids = _cell_ids(topology)[:owned]
-    return fetch(mesh.comm, ids, values[:, 0] if size == 1 else values, mesh.cell_ids)
+    corners = geometry.x[:, : mesh.dim][geometry.dofmaps[0][:owned]]
+    rows = np.hstack([corners.min(axis=1), corners.max(axis=1), values])
+    rows = fetch(mesh.comm, _cell_ids(topology)[:owned], rows, mesh.cell_ids)
+    low, high, values = np.hsplit(rows, [mesh.dim, 2 * mesh.dim])
+    centroids = mesh.centroids
+    if not mesh.comm.allreduce(bool(((low < centroids) & (centroids < high)).all()), op=MPI.LAND):
+        raise other
+    return np.ascontiguousarray(values[:, 0] if size == 1 else values)
 
 
 def assign(function: Any, mesh: Mesh, values: np.ndarray) -> None:

@@ -60,6 +60,20 @@ class Group(NamedTuple):
         return self.name or str(self.number)
 
 
+class LocalCells(NamedTuple):
+    """A rank's cells in the DOLFINx mesh that a ``Mesh`` was made from.
+
+    Attributes:
+        ids: Their global ids in DOLFINx's local order, with the ghosts last.
+        owned: How many of them are no ghosts.
+        total: The cells of all ranks.
+    """
+
+    ids: np.ndarray
+    owned: int
+    total: int
+
+
 @dataclass
 class Mesh:
     """Cells of one type. Each is on exactly one rank, together with its vertices.
@@ -82,6 +96,7 @@ class Mesh:
         rim: (n,) a mask that holds at least the vertices that other ranks have too, if known.
         voxels: For cells cut from a ``Box``, its cells before refinement. A 2D cross-section of a
             3D grid keeps its three counts.
+        local_cells: For a user's DOLFINx mesh, the order of this rank's arrays there.
     """
 
     comm: MPI.Comm
@@ -98,6 +113,7 @@ class Mesh:
     lattice: tuple[int, ...] | None = None
     rim: np.ndarray | None = None
     voxels: tuple[int, ...] = ()
+    local_cells: LocalCells | None = None
 
     @property
     def dim(self) -> int:
@@ -196,9 +212,17 @@ class Mesh:
     def region(self, key: str | int) -> np.ndarray:
         """The (m,) mask of the region with this name or number."""
         group = _find(self.regions, key)
-        if group is None:
-            raise _unknown("region", key, self.regions, [])
-        return group.members
+        if group is not None:
+            return group.members
+        if _find(self.boundaries, key) or str(key).lower() in SIDES[self.dim]:
+            facets, cells = ("lines", "Surface") if self.dim == 2 else ("surfaces", "Volume")
+            raise InputError(
+                f"'{key}' is a group of facets ({facets}), and no region of cells, so it takes no "
+                f"value by region. If it is a boundary, give it a condition as boundary.{key}. If "
+                "it is a fracture or a barrier, mesh it as a thin region of its true width, in "
+                f"Gmsh a Physical {cells}: facets themselves neither conduct nor resist."
+            )
+        raise _unknown("region", key, self.regions, [])
 
     def boundary(self, key: str | int) -> np.ndarray:
         """The (m,) facet bits of a physical boundary, a side, ``perforations`` or ``all``.
@@ -214,6 +238,12 @@ class Mesh:
             return self.exterior & ~self.on_sides(*sides)
         if word in sides:
             return self.on_sides(word)
+        if _find(self.regions, key):
+            raise InputError(
+                f"'{key}' is a region of cells, and no boundary, so it takes no condition. Name a "
+                f"group of facets, in Gmsh a Physical {'Curve' if self.dim == 2 else 'Surface'}, "
+                f"or one of: {', '.join([*(g.label for g in self.boundaries), 'all', *sides])}."
+            )
         raise _unknown("boundary", key, self.boundaries, ["all", *sides, "perforations"])
 
     def conditions(self, names: Iterable[str]) -> dict[str, np.ndarray]:

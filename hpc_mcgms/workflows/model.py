@@ -90,8 +90,13 @@ class Model:
         """Make the coarse space the two-level preconditioner of a PETSc solver, such as CG.
 
         Args:
-            ksp: The solver. Its matrix is DOLFINx's, with the case's kappa and Dirichlet set.
+            ksp: The solver. Its matrix is DOLFINx's, with the case's kappa and Dirichlet
+                boundaries. It may fix some single points besides.
             V: The matrix's space: linear Lagrange, on the DOLFINx mesh that the model was given.
+
+        Raises:
+            InputError: The matrix's Dirichlet boundaries are not the model's. For a matrix that is
+                assembled later, the solve fails with this cause.
         """
         from hpc_mcgms.mesh.fenics import vertex_ids
 

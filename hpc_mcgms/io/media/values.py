@@ -8,6 +8,7 @@ from mpi4py import MPI
 
 from hpc_mcgms.errors import InputError
 from hpc_mcgms.io.case.common import CellValues
+from hpc_mcgms.io.media.dolfinx_arrays import LocalField, open_local, warn_of_input_order
 from hpc_mcgms.io.media.labels import Labels
 from hpc_mcgms.io.media.placement import places_in, sample, warn_of_stretching
 from hpc_mcgms.io.media.voxels import counts_of
@@ -33,14 +34,21 @@ def open_on(mesh: Mesh, spec: CellValues, name: str) -> Field:
     if mesh.voxels:
         expected = Expected(mesh.voxels, counts_of(mesh), dim=mesh.dim)
         return open_field(mesh.comm, spec, name, expected)
+    local = mesh.local_cells
+    if local and spec.array is not None and (field := open_local(mesh, local, spec, name)):
+        return field
     places = mesh.cell_data.get("place", mesh.cell_ids)
-    count = mesh.comm.allreduce(int(places.max(initial=-1)), op=MPI.MAX) + 1
+    last = mesh.comm.allreduce(int(places.max(initial=-1)), op=MPI.MAX)
+    count = local.total if local else last + 1
     field = open_field(mesh.comm, spec, name, Expected(count=count, dim=mesh.dim))
-    if field.sites is None and len(field.shape) == 1 and field.shape[0] != count:
+    is_list = field.sites is None and len(field.shape) == 1
+    if is_list and field.shape[0] != count:
         raise InputError(
             f"{field.source} holds {field.shape[0]:,} values, but the mesh has {count:,} cells. "
             "Give one for each cell, in the mesh file's order."
         )
+    if is_list and local:
+        warn_of_input_order(field)
     warn_of_stretching(field, mesh)
     return field
 
@@ -61,7 +69,7 @@ def evaluate(spec: CellValues, mesh: Mesh, name: str, field: Field | None) -> np
     if spec.array is not None:
         from hpc_mcgms.mesh.fenics import cell_values
 
-        return cell_values(spec.array, mesh)
+        return cell_values(spec.array, mesh, name)
     if spec.formula is not None:
         from hpc_mcgms.io.formula import Formula
 
@@ -135,7 +143,7 @@ def _first(marked: np.ndarray, values: np.ndarray, mesh: Mesh, field: Field | No
     """Describe the first marked value of all ranks, if there is one. Collective."""
     if not mesh.comm.allreduce(bool(marked.any()), op=MPI.LOR):
         return None
-    places = places_in(field, mesh) if field else None
+    places = places_in(field, mesh) if field and not isinstance(field, LocalField) else None
     found = []
     for where in np.argwhere(marked)[:1]:
         cell = where[0]
