@@ -21,13 +21,17 @@ class Pressures:
     def __init__(self, stokes: Stokes) -> None:
         self._stokes, self._vertices = stokes, np.ascontiguousarray(stokes.mesh.cells.T)
 
+    def pure(self, own: np.ndarray) -> np.ndarray:
+        """(m,) the cells that touch only the phase that has these shares."""
+        mesh = self._stokes.mesh
+        touched = np.zeros(mesh.point_count, bool)
+        touched[self._vertices[:, own < 0.99]] = True
+        a, b, c = mesh.shared.max(touched).take(self._vertices)
+        return ~(a | b | c)
+
     def weights(self, own: np.ndarray) -> np.ndarray:
         """(m,) each cell's in the mean over a phase that has these shares."""
-        stokes = self._stokes
-        touched = np.zeros(stokes.mesh.point_count, bool)
-        touched[self._vertices[:, own < 0.99]] = True
-        a, b, c = stokes.mesh.shared.max(touched).take(self._vertices)
-        return stokes.area * (~(a | b | c) + 1e-9 * own)
+        return self._stokes.area * (self.pure(own) + 1e-9 * own)
 
     def of(self, shares: np.ndarray, flow: Flow) -> np.ndarray:
         """(2,) for the (m,) shares of phase 2; NaN for a phase that is absent."""

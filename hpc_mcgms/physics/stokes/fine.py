@@ -28,6 +28,7 @@ class FineSolver(FlowSolver):
     """Solves the Taylor-Hood problem. It needs no coarse grid, basis or continua."""
 
     phase = "fine"
+    probes_cheaply = True
 
     def __init__(self, stokes: Stokes, *_: object) -> None:
         self.readings = {}
@@ -78,9 +79,11 @@ class FineSolver(FlowSolver):
         lifted = (self._matrices[self._given, :, :12] @ values)[..., 0]
         b = load - self._gather(lifted, self._given)
 
-        self._subdomain.update(Elements(self._matrices))
+        if comm.allreduce(len(changed) + (0 if forcing is None else len(forcing.cells))):
+            self._subdomain.update(Elements(self._matrices))
+            self._interface.assemble([self._subdomain.schur])
         x = self._subdomain.condense(b * self._free)
-        x[self._kept] = self._interface.assemble([self._subdomain.schur]).solve(x[self._kept])
+        x[self._kept] = self._interface.solve(x[self._kept])
         x = self._subdomain.extend(x)[self._dofs]
         x[self._given, :12] += values[..., 0]
         self._check(x, lifted, load)
@@ -93,6 +96,10 @@ class FineSolver(FlowSolver):
     def single(self) -> Flow:
         """The same for a unit viscosity."""
         return self.solve(np.ones(len(self._mu)))
+
+    def probe(self, mu: np.ndarray, forcing: Forcing | None) -> Flow:
+        """A ``solve``, which keeps the factors if the viscosities are the last ones."""
+        return self.solve(mu, forcing=forcing)
 
     def close(self) -> None:
         """Free the PETSc objects. Collective."""

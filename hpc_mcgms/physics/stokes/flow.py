@@ -28,6 +28,11 @@ class Forcing(NamedTuple):
     cells: np.ndarray
     matrices: np.ndarray
 
+    @classmethod
+    def of_loads(cls, loads: np.ndarray) -> "Forcing":
+        """One that adds only these (m, 6, 2) loads."""
+        return cls(loads.reshape(-1, 12), np.zeros(0, int), np.zeros((0, 12, 12)))
+
 
 def is_phase_2(concentration: np.ndarray) -> np.ndarray:
     """The indicator ψ₂ of the paper's (16) and (40)."""
@@ -42,10 +47,12 @@ class FlowSolver(Protocol):
     Attributes:
         phase: The name that its time goes under.
         readings: What it says of its last solve, for the history.
+        probes_cheaply: Whether a ``probe`` with the last viscosities costs little beside a solve.
     """
 
     phase: str
     readings: dict[str, float]
+    probes_cheaply: bool = False
 
     def solve(
         self, mu: np.ndarray, continuum: np.ndarray, count: int, forcing: Forcing | None
@@ -54,6 +61,9 @@ class FlowSolver(Protocol):
 
     def single(self) -> Flow:
         """The flow of one fluid of unit viscosity."""
+
+    def probe(self, mu: np.ndarray, forcing: Forcing | None) -> Flow:
+        """A flow aside from the run's, on which no later ``solve`` depends."""
 
     def state(self) -> Rows:
         """What later solves depend on."""

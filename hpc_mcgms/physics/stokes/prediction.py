@@ -4,7 +4,7 @@ import numpy as np
 
 from hpc_mcgms.io.case.velocity_basis import BasisSection
 from hpc_mcgms.mesh.blocks import CoarseGrid
-from hpc_mcgms.parallel import Timers, freeing
+from hpc_mcgms.parallel import Timers, freeing, quietly
 from hpc_mcgms.physics.stokes.flow import Flow, Forcing, Rows
 from hpc_mcgms.physics.stokes.multiscale import MultiscaleFlow
 from hpc_mcgms.physics.stokes.problem import Stokes
@@ -17,6 +17,7 @@ class Predictor:
     """A ``FlowSolver`` that solves no fine problem on the whole domain."""
 
     phase = "multiscale"
+    probes_cheaply = False
 
     def __init__(
         self, stokes: Stokes, grid: CoarseGrid, basis: BasisSection, timers: Timers
@@ -36,10 +37,15 @@ class Predictor:
         return found.flow
 
     def single(self) -> Flow:
+        """A ``probe`` with unit viscosity."""
+        return self.probe(np.ones(len(self._stokes.area)), None)
+
+    def probe(self, mu: np.ndarray, forcing: Forcing | None) -> Flow:
         """By a solver of its own, with a basis that meets a tolerance."""
-        m = len(self._stokes.area)
-        with freeing(MultiscaleFlow(self._stokes, self._grid, self._accurate, True)) as solver:
-            return solver.solve(np.ones(m), np.zeros(m, np.int64), 2).flow
+        with quietly():  # The run's own solver has warned of these blocks.
+            solver = MultiscaleFlow(self._stokes, self._grid, self._accurate, True)
+        with freeing(solver):
+            return solver.solve(mu, np.zeros(len(mu), np.int64), 2, forcing=forcing).flow
 
     def state(self) -> Rows:
         """The last flow, and what the blocks were last built for."""

@@ -121,8 +121,7 @@ class Slabs:
             def work(force: np.ndarray) -> np.ndarray:
                 loads = np.zeros((len(mu), 6, 2))
                 loads[:, 3:, self._axis] = (self._sign * force * stokes.area / 3)[:, None]
-                forcing = Forcing(loads.reshape(-1, 12), np.zeros(0, int), np.zeros((0, 12, 12)))
-                moment = self._moment(solver.solve(mu, forcing=forcing))
+                moment = self._moment(solver.probe(mu, Forcing.of_loads(loads)))
                 return force * (moment - base * self._sums(moment).sum() / total)
 
             phase = along * self.along

@@ -1,5 +1,7 @@
 """The state of a displacement on one partition of the mesh, put together from a case."""
 
+from functools import cached_property
+
 import numpy as np
 
 from hpc_mcgms import registry
@@ -11,6 +13,7 @@ from hpc_mcgms.parallel import Route, Timers
 from hpc_mcgms.physics.stokes.flow import Rows, is_phase_2
 from hpc_mcgms.physics.stokes.forces import Forces
 from hpc_mcgms.physics.stokes.interface import Interface
+from hpc_mcgms.physics.stokes.permeability import Permeabilities
 from hpc_mcgms.physics.stokes.problem import Stokes
 from hpc_mcgms.workflows.two_phase.schedule import Clock, Schedule
 from hpc_mcgms.workflows.two_phase.stepper import Stepper
@@ -78,6 +81,14 @@ class Flood:
                 stokes, grid, case.basis, timers
             )
             self.stepper = Stepper(stokes, solver, transport, forces, self.schedule, rows, timers)
+
+    @cached_property
+    def permeabilities(self) -> Permeabilities:
+        """Measures them, which a calibration's floods do not need. The first use is collective."""
+        stepper = self.stepper
+        return Permeabilities(
+            self.stokes, stepper.gauge, self.case.fluids, stepper.solver, stepper.single
+        )
 
     @property
     def phase(self) -> np.ndarray:

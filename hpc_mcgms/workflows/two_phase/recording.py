@@ -39,6 +39,7 @@ class Recorder:
         self._flood, self._folder, case = flood, folder, flood.case
         self.columns = (*HISTORY, *flood.stepper.solver.readings, *LATER)
         self._pressures = Pressures(flood.stokes)
+        self._permeabilities = flood.permeabilities
         self._history, self._ganglia, self._field_times, self._frame_times = (
             list(tables.get(name, [])) for name in ("history", "ganglia", "fields", "frames")
         )
@@ -63,9 +64,15 @@ class Recorder:
         clock, window, ganglia = flood.clock, flood.searched, flood.tracker.ganglia
         row = [clock.step, clock.time, clock.injected]
         flux, shares = flood.stepper.outflows(flood.flow), flood.stepper.shares
+        every = flood.case.output.every
+        is_frame = last or clock.step % every == 0
         with flood.timers("measurement"):
             velocity = gauge.mean_velocity(flood.flow)
-            row += flood.stepper.gauge.read(shares, flux, flood.flow, velocity, flood.case.fluids)
+            row += flood.stepper.gauge.read(shares, flux, flood.flow)
+            probe = is_frame or flood.stepper.solver.probes_cheaply
+            row += self._permeabilities.read(
+                shares, flood.viscosity, flood.flow, velocity, probe=probe
+            )
             row += [flood.comm.allreduce(window.stokes.area @ ganglia.isolated), ganglia.count]
             row += flood.stepper.solver.readings.values()
             row += [clock.volume_defect(row[3]), *self._pressures.of(shares, flood.flow)]
@@ -80,8 +87,7 @@ class Recorder:
                     clock.main_step, flood.stepper.concentration, flood.flow, asdict(clock)
                 )
             if self._raster is not None:
-                every = flood.case.output.every
-                if last or clock.step % every == 0:
+                if is_frame:
                     self._write_frame()
                 if last or (clock.main_step >= 0 and clock.main_step % every == 0):
                     self._write_fields(multiscale)

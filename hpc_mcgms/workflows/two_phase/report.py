@@ -119,8 +119,10 @@ def figures(
         "ganglia": flood.tracker.ganglia.count,
         "ganglion_names": flood.tracker.names,
         **{key: row[key] for key in ("saturation", "trapped_volume", "pressure_drop")},
-        "permeability": flood.stepper.gauge.permeability,
+        "permeability": flood.permeabilities.absolute[0],
+        "permeability_reason": flood.permeabilities.absolute[1],
         "relative_permeability": [row[f"relative_permeability_{k}"] for k in (1, 2)],
+        "relative_permeability_reason": [reason for _, reason in flood.permeabilities.relative],
         "breakthrough_time": clock.breakthrough_time,
         "breakthrough_pore_volumes": clock.breakthrough_pore_volumes,
         **_core_flood(flood, row),
@@ -199,6 +201,9 @@ def table(summary: Mapping[str, Any]) -> list[tuple[str, str]]:
     keys = ("porosity", "permeability", "saturation", "relative_permeability")
     for key in (*keys, "breakthrough_time", "ganglia"):
         rows.append((key.replace("_", " "), text(summary[key])))
+        reasons = summary.get(f"{key}_reason")
+        reasons = reasons if isinstance(reasons, list) else [reasons]
+        rows += [("  none because", reason) for reason in dict.fromkeys(reasons) if reason]
     if "volume_defect" in summary:
         rows.append(("volume defect", text(summary["volume_defect"], " %")))
     if summary.get("capillary_number") is not None:

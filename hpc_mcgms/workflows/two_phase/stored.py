@@ -11,8 +11,9 @@ from hpc_mcgms.io.case.twophase import TwoPhaseCase
 from hpc_mcgms.io.results import checkpoint
 from hpc_mcgms.io.results.checkpoint import Keys
 from hpc_mcgms.io.results.folder import prepare
-from hpc_mcgms.parallel import Timers
-from hpc_mcgms.physics.stokes.flow import Flow, FlowSolver, Rows, is_phase_2
+from hpc_mcgms.parallel import Timers, freeing
+from hpc_mcgms.physics.stokes.fine import FineSolver
+from hpc_mcgms.physics.stokes.flow import Flow, FlowSolver, Forcing, Rows, is_phase_2
 from hpc_mcgms.physics.stokes.gauge import Gauge
 from hpc_mcgms.physics.stokes.problem import Stokes
 from hpc_mcgms.workflows import resume
@@ -86,7 +87,8 @@ class _StoredFlow(FlowSolver):
     phase = "input"
     flow: Flow
 
-    def __init__(self, single: Flow) -> None:
+    def __init__(self, stokes: Stokes, single: Flow) -> None:
+        self._stokes = stokes
         self._single, self.readings = single, {}
 
     def solve(self, *_: object) -> Flow:
@@ -94,6 +96,10 @@ class _StoredFlow(FlowSolver):
 
     def single(self) -> Flow:
         return self._single
+
+    def probe(self, mu: np.ndarray, forcing: Forcing | None) -> Flow:
+        with freeing(FineSolver(self._stokes)) as solver:
+            return solver.probe(mu, forcing)
 
     def close(self) -> None:
         """It holds only arrays."""
@@ -109,7 +115,7 @@ class Replay:
         is_output = stokes.mesh.comm.bcast((folder / "fine_run").is_dir())
         self._stored = FineRun(folder / "fine_run" if is_output else folder, stokes, case)
         self.single = self._stored.read(None)[1]
-        self.solver, self.gauge = _StoredFlow(self.single), Gauge(stokes, self.single)
+        self.solver, self.gauge = _StoredFlow(stokes, self.single), Gauge(stokes, self.single)
         self._stokes = stokes
         self._require((case.time.steps or 1) - 1)
         self._read(max(clock.main_step, case.run.first_step))
