@@ -50,7 +50,9 @@ class Dataset:
 
     def __getitem__(self, part: Any) -> np.ndarray:
         with reading(self.path, "HDF5"), hdf5_file(self.path) as file:
-            return file[self.name][part]
+            values = file[self.name][part]
+        is_signed = values.dtype.kind == "i" and self.dtype.kind == "u"  # As netCDF stores them.
+        return values.view(self.dtype) if is_signed else values
 
 
 @dataclass
@@ -179,10 +181,10 @@ def _dataset_names(path: Path, file: Any) -> list[str]:
 
 
 def _is_field(dataset: Any) -> bool:
-    """Whether this is more than a number, a text, an axis's coordinates or MATLAB's own record."""
+    """Whether this is more than a number, a text, an axis's coordinates or a program's record."""
     is_text = dataset.dtype.kind in "SO" or dataset.attrs.get("MATLAB_class") == b"char"
     is_axis = dataset.ndim == 1 and dataset.name.lower().endswith(("/x", "/y", "/z"))
-    is_record = dataset.name.startswith("/#")
+    is_record = dataset.name.startswith(("/#", "/md5_checksum", "/data_histogram"))
     return (dataset.size or 0) > 1 and not (is_text or is_axis or is_record or dataset.is_scale)
 
 

@@ -1,11 +1,15 @@
 """Limits on the size and nesting of input. They lie well above real use."""
 
-from collections.abc import Iterable
+import errno
+import re
+import resource
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from math import prod
 
 import numpy as np
 
-from hpc_mcgms.errors import InputError
+from hpc_mcgms.errors import InputError, McgmsError
 
 CASE_BYTES = 2**24
 """Of a case, a file of queries, or a geometry with all that it includes."""
@@ -16,6 +20,10 @@ FILE_BYTES = 2**32
 SERIAL_VALUES = 2**30
 """Of an image, or of any other array that one rank reads whole."""
 
+HEADER_BYTES = 2**24
+"""Of the text that describes a scan's voxels."""
+
+ARCHIVE_FILES = 100_000
 GRDECL_CELLS = 2**27
 CELLS_PER_RANK = 2**28
 INCLUDE_DEPTH = 16
@@ -27,6 +35,52 @@ FORMULA_DEPTH = 200
 
 PLAUSIBLE = (1e-32, 1e29)
 """No quantity of a porous medium lies outside this, in any units; a mark for no data often does."""
+
+_NO_MEMORY = re.compile(
+    r"(?i)(cannot|can't|could not|unable to|failed to) allocate|allocation failed|bad_alloc"
+    r"|(out of|not enough|insufficient) memory|mem(ory)?_error|error -4 while"
+    r"|failed to map segment|cannot map zero-fill|can't start new thread"
+)
+"""How HDF5, VTK, the codecs and the dynamic loader say that they lack memory."""
+
+
+class OutOfMemoryError(McgmsError, MemoryError):
+    """A file could not be read for lack of memory or of address space."""
+
+
+def address_space() -> int | None:
+    """The bytes that ``ulimit -v`` allows this process; None if it sets no limit."""
+    limit = resource.getrlimit(resource.RLIMIT_AS)[0]
+    return None if limit == resource.RLIM_INFINITY else limit
+
+
+def check_memory(source: object, error: BaseException | None) -> None:
+    """Raise ``OutOfMemoryError`` if a lack of memory caused a library's error on a file."""
+    limit = address_space()
+    while error is not None and not (
+        isinstance(error, MemoryError)
+        or getattr(error, "errno", None) == errno.ENOMEM
+        or _NO_MEMORY.search(str(error))
+        or (limit and isinstance(error, ImportError))
+    ):
+        error = error.__cause__ or error.__context__
+    if error is None:
+        return
+    remedy = "Give each rank more, or use a format that is read in parts"
+    if limit:
+        remedy = f"Each rank may take {limit / 1e9:.2g} GB of address space: raise ulimit -v"
+    raise OutOfMemoryError(f"Out of memory while reading {source}. {remedy}.") from error
+
+
+@contextmanager
+def naming_lack_of_memory(source: object) -> Iterator[None]:
+    """Turn a bare ``MemoryError`` into one that names the file that was being read."""
+    try:
+        yield
+    except McgmsError:
+        raise
+    except MemoryError as error:
+        check_memory(source, error)
 
 
 def implausible(values: np.ndarray) -> np.ndarray:

@@ -8,14 +8,15 @@ from importlib import import_module
 from pathlib import Path
 from typing import Any
 
+from hpc_mcgms.errors import InputError
 from hpc_mcgms.io.case.common import ArrayKeys
-from hpc_mcgms.io.readers.protocols import FieldReader, MeshReader
+from hpc_mcgms.io.readers.protocols import FieldReader, MeshReader, Request
 from hpc_mcgms.io.readers.text import suffix
 
 FIELD_READERS = [
+    "archives.Archive",
     "npy.Npy",
     "npy.Npz",
-    "raw.Raw",
     "slices.Slices",
     "tiff.Tiff",
     "pictures.Pictures",
@@ -24,6 +25,13 @@ FIELD_READERS = [
     "hdf5.Hdf5",
     "xdmf_field.XdmfField",
     "vtk_field.VtkField",
+    "metaimage.MetaImage",
+    "nrrd.Nrrd",
+    "amira.Amira",
+    "raw_headers.OpenQvis",
+    "raw_headers.VolumeGraphics",
+    "raw_headers.VolumeInfo",
+    "raw.Raw",
     "esri.AsciiGrid",
     "gslib.Gslib",
     "eclipse.Grdecl",
@@ -41,6 +49,9 @@ MESH_READERS = [
 ]
 """Each is a ``MeshReader``."""
 
+FORMAT_KEYS = ("keyword", "column", "dtype", "decimal", "layout")
+"""The keys that only some formats take."""
+
 
 @cache
 def load(name: str) -> Any:
@@ -54,8 +65,19 @@ def field_reader(path: Path, keys: ArrayKeys) -> FieldReader | None:
     return next((reader for reader in map(load, FIELD_READERS) if reader.claims(path, keys)), None)
 
 
+def check_keys(reader: FieldReader, request: Request) -> None:
+    """Refuse a key that only other formats take."""
+    for key in FORMAT_KEYS:
+        if key not in reader.keys and getattr(request.keys, key) is not None:
+            raise InputError(
+                f"{request.name}.{key} has no meaning for this format ({reader.name}). Remove it."
+            )
+
+
 def mesh_reader(path: Path) -> MeshReader | None:
     """The format of unstructured meshes that has this file's extension, if any."""
+    if load("archives.Archive").claims(path):
+        return None
     readers = map(load, MESH_READERS)
     return next((reader for reader in readers if suffix(path) in reader.suffixes), None)
 

@@ -1,13 +1,16 @@
 """Open files, and decode text as editors and spreadsheets save it."""
 
+import bz2
 import codecs
 import gzip
+import lzma
 import os
 import re
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
-from pathlib import Path
+from pathlib import Path, PurePath
+from typing import Any
 
 import numpy as np
 
@@ -21,21 +24,40 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
-_GZIP, _HDF5 = b"\x1f\x8b", b"\x89HDF"
+_HDF5 = b"\x89HDF"
+_COMPRESSIONS: dict[str, tuple[bytes, Any]] = {
+    ".gz": (rb"\x1f\x8b", gzip),
+    ".bz2": (rb"BZh[1-9]1AY&SY", bz2),
+    ".xz": (rb"\xfd7zXZ\x00", lzma),
+}
+"""By its extension, how a compressed file starts, and the module that opens it."""
+
 _START = 2**14
 """The bytes by which a file's format is told."""
 
 _FORTRAN_EXPONENT = re.compile(r"[dD](?<=[\d.][dD])(?=[-+]?\d)")
 
 
-def suffix(path: Path) -> str:
-    """The extension in lower case, without a final ``.gz``."""
-    return Path(path.name.lower().removesuffix(".gz")).suffix
+def suffix(path: PurePath) -> str:
+    """The extension in lower case, without a final ``.gz``, ``.bz2`` or ``.xz``."""
+    return PurePath(plain_name(path)).suffix.lower()
 
 
-def is_gzipped(path: Path) -> bool:
+def plain_name(path: PurePath) -> str:
+    """A file's name without a final ``.gz``, ``.bz2`` or ``.xz``."""
+    return path.stem if is_compressed(path) else path.name
+
+
+def is_compressed(path: PurePath) -> bool:
     """Whether a file's name says so."""
-    return path.suffix.lower() == ".gz"
+    return path.suffix.lower() in _COMPRESSIONS
+
+
+def decompressing(file: Any) -> Any:
+    """The stream of an open file's content, decompressed if it starts as such."""
+    start = file.peek(10)
+    modules = (module for mark, module in _COMPRESSIONS.values() if re.match(mark, start))
+    return module.open(file) if (module := next(modules, None)) else file
 
 
 def first_bytes(path: Path) -> bytes:
@@ -44,8 +66,8 @@ def first_bytes(path: Path) -> bytes:
         return b""
     try:
         with path.open("rb") as file:
-            return (gzip.GzipFile(fileobj=file) if file.peek(2)[:2] == _GZIP else file).read(_START)
-    except (OSError, EOFError, zlib.error):
+            return decompressing(file).read(_START)
+    except (OSError, EOFError, zlib.error, lzma.LZMAError):
         return b""
 
 
@@ -57,6 +79,20 @@ def first_lines(path: Path) -> list[str]:
         return []
 
 
+def is_binary(path: Path) -> bool:
+    """Whether a file starts with something else than lines of text or a row of numbers."""
+    start = first_bytes(path)
+    try:
+        text = decode(start, path)
+    except InputError:
+        return True
+    if re.search(r"[\x01-\x08\x0e-\x19\x1c-\x1f]", text):
+        return True
+    return (
+        bool(start) and "\n" not in text and not re.search(r"(?a)\d[\s,;]+[-+.]?\d|^\s*\d+$", text)
+    )
+
+
 def is_hdf5(path: Path) -> bool:
     """Whether a file has HDF5's signature, which may follow a header of another program."""
     start = first_bytes(path)
@@ -65,7 +101,10 @@ def is_hdf5(path: Path) -> bool:
 
 @contextmanager
 def reading(path: Path, kind: str) -> Iterator[None]:
-    """Turn whatever a library raises on a missing or damaged file into an ``InputError``."""
+    """Turn whatever a library raises on a missing or damaged file into an ``InputError``.
+
+    A lack of memory is no damage, and gives ``OutOfMemoryError``.
+    """
     try:
         if not path.exists():
             raise InputError(_missing(path))
@@ -74,11 +113,12 @@ def reading(path: Path, kind: str) -> Iterator[None]:
         if path.is_file() and not path.stat().st_size:
             raise InputError(f"{path} is empty. Save it again.")
         yield
-    except (McgmsError, MemoryError):
+    except McgmsError:
         raise
     except PermissionError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}. Check who may read it.") from None
     except Exception as error:
+        limits.check_memory(path, error)
         raise InputError(
             f"Cannot read {path} as {kind} ({str(error).rstrip('.')}). "
             "It may be cut short, damaged or of another format; save it again."
@@ -97,12 +137,12 @@ def _missing(path: Path) -> str:
 
 
 def read_bytes(path: Path, limit: int = limits.FILE_BYTES) -> bytes:
-    """A file's content, decompressed if it is gzipped."""
+    """A file's content, decompressed if it is gzip, bzip2 or xz."""
     too_large = InputError(f"{path} holds more than the limit of {limit:,} bytes for its format.")
     with reading(path, "a file"), path.open("rb") as file:
         if path.stat().st_size > limit:
             raise too_large
-        stream = gzip.GzipFile(fileobj=file) if file.peek(2)[:2] == _GZIP else file
+        stream = decompressing(file)
         parts, total = [], 0
         try:
             while part := stream.read(2**24):
@@ -110,8 +150,10 @@ def read_bytes(path: Path, limit: int = limits.FILE_BYTES) -> bytes:
                 if (total := total + len(part)) > limit:
                     raise too_large
         except (EOFError, zlib.error, gzip.BadGzipFile) as error:
-            raise InputError(f"{path} is a damaged gzip file ({error}). Copy it again.") from None
-    return b"".join(parts)
+            limits.check_memory(path, error)
+            kind = "gzip" if isinstance(stream, gzip.GzipFile) else "compressed"
+            raise InputError(f"{path} is a damaged {kind} file ({error}). Copy it again.") from None
+        return b"".join(parts)
 
 
 def decode(data: bytes, path: Path, *, names_matter: bool = False) -> str:
@@ -139,7 +181,7 @@ def decode(data: bytes, path: Path, *, names_matter: bool = False) -> str:
 
 
 def read_text(path: Path, limit: int = limits.FILE_BYTES, *, names_matter: bool = False) -> str:
-    """The decoded content of a file, which may be gzipped."""
+    """The decoded content of a file, which may be compressed."""
     return decode(read_bytes(path, limit), path, names_matter=names_matter)
 
 

@@ -14,6 +14,7 @@ import numpy as np
 from mpi4py import MPI
 
 from hpc_mcgms.errors import InputError, McgmsError, OutputError
+from hpc_mcgms.io.readers.limits import check_memory
 from hpc_mcgms.io.results.folder import commit, partial_name, writing
 from hpc_mcgms.io.results.pages import write_pieces
 from hpc_mcgms.parallel import Route, collective, on_root
@@ -116,6 +117,7 @@ def reading(comm: MPI.Comm, path: Path, what: str, version: int = 1) -> Iterator
         except McgmsError:
             raise
         except (OSError, KeyError, RuntimeError, ValueError) as error:
+            check_memory(path, error)
             raise InputError(
                 f"{path} is damaged, or is not a {what} ({error}). Restore it, or make it again."
             ) from error

@@ -2,6 +2,7 @@
 
 import json
 import re
+from collections import ChainMap
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -47,9 +48,17 @@ class Hdf5(FieldReader):
                 return _by_columns(data, text_of(dataset.attrs.get("MATLAB_class", "double")))
             if "MATLAB_sparse" in group.attrs:
                 raise InputError(f"{path} holds a sparse matrix. Save full() of it.")
-            found = arrange(str(path), data, data.shape, _axes(dataset, group))
+            attributes = ChainMap(dataset.attrs, group.attrs, file.attrs)
+            name = data.name.rpartition("/")[2]
+            data.dtype = conventions.meant_type(name, data.dtype, attributes)
+            axes = _axes(dataset, group)
+            if all(axis.step is None for axis in axes):
+                axes = conventions.with_voxel_size(path, axes, attributes)
+            conventions.warn_of_other_blocks(path, (*data.shape, 1)[0], attributes)
+            found = arrange(str(path), data, data.shape, axes)
             fill = conventions.NETCDF_FILL if "DIMENSION_LIST" in dataset.attrs else None
-            return replace(found, packing=conventions.packing(dataset.attrs, fill))
+            packing = conventions.packing(dataset.attrs, fill)
+            return replace(found, packing=conventions.for_type(packing, dataset.dtype, data.dtype))
 
 
 def _by_columns(data: Dataset, kind: str) -> Field:

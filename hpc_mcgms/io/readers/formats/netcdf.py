@@ -32,19 +32,24 @@ class ClassicNetcdf(FieldReader):
         with reading(path, "netCDF"), netcdf_file(io.BytesIO(read_bytes(path))) as file:
             variables = file.variables
             names = [n for n, v in variables.items() if v.shape and n not in file.dimensions]
-            variable = variables[choose(path, "variable", request.keyword, names)]
+            if not request.keyword:
+                names = [name for name in names if name not in conventions.BY_PRODUCTS]
+            chosen = choose(path, "variable", request.keyword, names)
+            variable = variables[chosen]
             axes = [
                 conventions.axis(name, vars(variables[name]), variables[name].data)
                 if name in variables
                 else conventions.axis(name, {}, None)
                 for name in variable.dimensions
             ]
-            data, packing = (
-                variable.data,
-                conventions.packing(vars(variable), conventions.NETCDF_FILL),
+            attributes = vars(file) | vars(variable)
+            axes = conventions.with_voxel_size(path, axes, attributes)
+            conventions.warn_of_other_blocks(path, variable.shape[0], attributes)
+            data = variable.data.view(
+                conventions.meant_type(chosen, variable.data.dtype, attributes)
             )
-            if conventions.text_of(getattr(variable, "_Unsigned", "")) == "true":
-                data = data.view(data.dtype.str.replace("i", "u"))
-                wrapped = [mark + 256**data.itemsize for mark in packing.missing if mark < 0]
-                packing = packing._replace(missing=(*packing.missing, *wrapped))
-            return replace(arrange(str(path), data, data.shape, axes), packing=packing)
+            packing = conventions.packing(vars(variable), conventions.NETCDF_FILL)
+            found = arrange(str(path), data, data.shape, axes)
+            return replace(
+                found, packing=conventions.for_type(packing, variable.data.dtype, data.dtype)
+            )

@@ -6,10 +6,11 @@ from pathlib import Path
 import numpy as np
 
 from hpc_mcgms.io.readers import limits
-from hpc_mcgms.io.readers.arrays import choose
+from hpc_mcgms.io.readers.arrays import Stored, Turned, choose
 from hpc_mcgms.io.readers.field import Field
+from hpc_mcgms.io.readers.mapping import mapped
 from hpc_mcgms.io.readers.protocols import FieldReader, Request
-from hpc_mcgms.io.readers.text import is_gzipped, read_bytes, reading
+from hpc_mcgms.io.readers.text import is_compressed, read_bytes, reading
 
 _CONTENT = "a NumPy array of numbers"
 
@@ -23,13 +24,13 @@ class Npy(FieldReader):
 
     def in_parts(self, path: Path) -> bool:
         """Unless it is compressed, the file is mapped into memory."""
-        return not is_gzipped(path)
+        return not is_compressed(path)
 
     def open(self, request: Request) -> Field:
         """The array as it is."""
         path = request.path
         with reading(path, _CONTENT):
-            data = _unpack(request) if is_gzipped(path) else np.lib.format.open_memmap(path, "r")
+            data = _unpack(request) if is_compressed(path) else _mapped(path)
         return Field(str(path), data, data.shape)
 
 
@@ -45,6 +46,24 @@ class Npz(FieldReader):
         with reading(request.path, _CONTENT):
             data = _unpack(request)
         return Field(str(request.path), data, data.shape)
+
+
+def _mapped(path: Path) -> Stored:
+    if limits.address_space() is None:
+        return np.lib.format.open_memmap(path, "r")
+    with path.open("rb") as file:
+        is_first = np.lib.format.read_magic(file) == (1, 0)
+        read = (
+            np.lib.format.read_array_header_1_0 if is_first else np.lib.format.read_array_header_2_0
+        )
+        shape, by_columns, dtype = read(file)
+        offset = file.tell()
+    if dtype.hasobject:
+        raise ValueError("it holds Python objects")
+    if not by_columns:
+        return mapped(path, dtype, offset, shape)
+    stored = shape[::-1]
+    return Turned(mapped(path, dtype, offset, stored), stored, range(len(shape))[::-1], ())
 
 
 def _unpack(request: Request) -> np.ndarray:

@@ -34,7 +34,7 @@ class Pictures(FieldReader):
     def open(self, request: Request) -> Field:
         """The picture as a viewer shows it."""
         path = request.path
-        return tiff.described(path, pixels.as_field(path, read_picture(path, request)))
+        return tiff.described(request, path, pixels.as_field(path, read_picture(path, request)))
 
 
 def read_picture(path: Path, request: Request) -> Picture:

@@ -53,7 +53,7 @@ class Slices(FieldReader):
             pages = [first, *map(read, range(1, len(files)))]
             found = pixels.as_field(folder, pixels.stack(folder, pages))
         log.info("%s: %d slices, from %s to %s.", folder, len(files), files[0].name, files[-1].name)
-        return described(files[0], found)
+        return described(request, files[0], found)
 
 
 def _picture(request: Request, files: list[Path], shape: tuple[int, ...], number: int) -> Picture:

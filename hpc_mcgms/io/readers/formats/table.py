@@ -8,15 +8,21 @@ from pathlib import Path
 import numpy as np
 
 from hpc_mcgms.errors import InputError
+from hpc_mcgms.io.case.common import MeshSection
 from hpc_mcgms.io.readers.axes import Axis, X, arrange, named, role_of
 from hpc_mcgms.io.readers.field import Field
 from hpc_mcgms.io.readers.fitting import checked_columns
+from hpc_mcgms.io.readers.formats.raw import shaped
 from hpc_mcgms.io.readers.protocols import FieldReader, Request
 from hpc_mcgms.io.readers.records import Records, by_coordinates
 from hpc_mcgms.io.readers.table_labels import as_numbers, counts_up, mark_labels
 from hpc_mcgms.io.readers.tables import Sheet, read_sheet
+from hpc_mcgms.io.readers.text import read_bytes
+from hpc_mcgms.io.readers.volumes.names import read_name
 
 _SPE10 = (60, 220, 85)
+
+_BLANKS = list(b" \t\r\n")
 
 _NARROW, _LONG = 4, 20
 """A table of up to 4 columns, or over 20 times as long as wide, likely has a row for each cell."""
@@ -30,6 +36,9 @@ class Table(FieldReader):
 
     def open(self, request: Request) -> Field:
         """The values, without the labels of rows and columns."""
+        if (labels := _plain_labels(request)) is not None:
+            found = Field(str(request.path), labels, labels.shape, 1)
+            return shaped(request, found, _named(request, labels.size))
         sheet = read_sheet(request.path, request.columns, request.keys.decimal)
         if request.keys.layout:
             return _spe10(request, sheet.table().values)
@@ -42,11 +51,43 @@ class Table(FieldReader):
         return records.as_list(request.path, chosen) if chosen else _as_array(request, sheet)
 
 
+def _plain_labels(request: Request) -> np.ndarray | None:
+    """The values of a segmented scan as text: one digit for each voxel, between blanks.
+
+    Such a file has too many words for ``read_sheet``. None for any other table, and unless the
+    case or the file's name gives so many voxels.
+    """
+    keys, path = request.keys, request.path
+    if not isinstance(keys, MeshSection) or keys.pore is None or request.columns or keys.layout:
+        return None
+    if len(keys.cells or read_name(path).cells or ()) != 3:
+        return None
+    codes = np.frombuffer(read_bytes(path), np.uint8)
+    is_digit = (codes >= ord("0")) & (codes <= ord("9"))
+    if (is_digit[1:] & is_digit[:-1]).any() or not np.isin(codes[~is_digit], _BLANKS).all():
+        return None
+    labels = codes[is_digit] - np.uint8(ord("0"))
+    return (
+        labels if _named(request, labels.size) or labels.size in request.expected.counts else None
+    )
+
+
+def _named(request: Request, count: int) -> tuple[int, ...] | None:
+    """The shape in the name of a scan's file, if that has so many values."""
+    cells = read_name(request.path).cells
+    is_scan = isinstance(request.keys, MeshSection)
+    return cells if is_scan and cells and prod(cells) == count else None
+
+
 def _as_array(request: Request, sheet: Sheet) -> Field:
     """Every value is a cell's."""
     path, name, expected = request.path, request.name, request.expected
     values, names = sheet.table()
-    if values.ndim == 1 or min(values.shape) == 1:
+    in_name = _named(request, values.size)
+    is_list = values.ndim == 1 or min(values.shape) == 1
+    if in_name and (is_list or (len(in_name) == 3 and not names)):
+        return shaped(request, Field(str(path), values.ravel(), (values.size,), 1), in_name)
+    if is_list:
         return Field(str(path), values, (values.size,), 1)
     (rows, width), cells = values.shape, expected.cells
     count = prod(cells) if cells else expected.count

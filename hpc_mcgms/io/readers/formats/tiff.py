@@ -17,6 +17,7 @@ from hpc_mcgms.io.readers.formats.tiff_pages import Pages, opened
 from hpc_mcgms.io.readers.pixels import Picture
 from hpc_mcgms.io.readers.protocols import FieldReader, Request
 from hpc_mcgms.io.readers.text import first_bytes
+from hpc_mcgms.parallel import quietly
 
 _MIN_IS_WHITE, _MIN_IS_BLACK, _RGB, _PALETTE, _Y_CB_CR = 0, 1, 2, 3, 6
 """Photometric interpretations."""
@@ -37,7 +38,7 @@ class Tiff(FieldReader):
         path = request.path
         with opened(path) as file:
             found = _in_parts(request, file) or _whole(request, file)
-        return described(path, found, request.columns)
+        return described(request, path, found, request.columns)
 
 
 def is_tiff(path: Path) -> bool:
@@ -45,12 +46,25 @@ def is_tiff(path: Path) -> bool:
     return first_bytes(path)[:4] in (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 
 
-def described(path: Path, found: Field, bands: list[int] | None = None) -> Field:
+def is_stack(path: Path) -> bool:
+    """Whether a file is a TIFF with several slices."""
+    if not is_tiff(path):
+        return False
+    with opened(path, is_ome=False) as file:
+        return sum(s.size // s.keyframe.size for s in file.series if _is_image(s.keyframe)) > 1
+
+
+def described(request: Request, path: Path, found: Field, bands: list[int] | None = None) -> Field:
     """A picture's field with the calibration, the mask and the place on a map of its file."""
     if not is_tiff(path):
         return maps.with_side_files(path, found, [0])
     with opened(path, is_ome=False) as file:
         found = replace(found, packing=tiff_tags.packing(path, file, bands or [0]))
+        found.in_metres = bool(found.size) and tiff_tags.names_unit(file)
+        if len(found.shape) == 3 and found.shape[0] > 1:
+            with quietly():  # Of an unknown unit, once more.
+                steps = tiff_tags.steps(path, file, found.shape)
+            tiff_tags.warn_of_slice_distance(request, file, steps)
         masks = [s for s in file.series if s.keyframe.is_mask and s.shape == found.shape]
         if masks:
             valid = masks[0].asarray()[::-1].reshape(*found.shape, *[1] * bool(bands))

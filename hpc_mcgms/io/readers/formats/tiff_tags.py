@@ -11,6 +11,9 @@ from hpc_mcgms.errors import InputError
 from hpc_mcgms.io.readers.axes import INCH, metres, warn_of_degrees
 from hpc_mcgms.io.readers.field import Field, Packing
 from hpc_mcgms.io.readers.formats import maps
+from hpc_mcgms.io.readers.protocols import Request
+from hpc_mcgms.io.readers.volumes.geometry import size_is_given
+from hpc_mcgms.io.readers.volumes.header import unit_of
 from hpc_mcgms.parallel import log
 
 _RESOLUTION_UNITS = {2: INCH, 3: 1e-2, 4: 1e-3, 5: 1e-6}
@@ -27,7 +30,10 @@ _GEOGRAPHIC, _PIXEL_IS_POINT = 2, 2
 
 
 def steps(path: Path, file: Any, shape: tuple[int, ...]) -> tuple[float, ...] | None:
-    """A voxel's lengths along x, y(, z), in metres if their unit is named; None if not given."""
+    """A voxel's lengths along x, y(, z), in metres if their unit is named; None if not given.
+
+    That along z is left out where the file does not give it.
+    """
     found = _ome_steps(path, file) or _imagej_steps(path, file) or _resolution(file, shape)
     if found is None or not all(0 < step < np.inf for step in found):
         return None
@@ -35,10 +41,7 @@ def steps(path: Path, file: Any, shape: tuple[int, ...]) -> tuple[float, ...] | 
 
 
 def _in_metres(path: Path, unit: str) -> float:
-    length = metres(unit)
-    if length is None and unit.strip().lower() not in ("", "pixel", "pixels"):
-        log.warning("%s gives lengths in '%s', which are not converted to metres.", path, unit)
-    return length or 1.0
+    return unit_of(path, unit) or 1.0
 
 
 def _ome_steps(path: Path, file: Any) -> tuple[float, ...] | None:
@@ -50,11 +53,16 @@ def _ome_steps(path: Path, file: Any) -> tuple[float, ...] | None:
         for axis in "XYZ"
         if (key := f"PhysicalSize{axis}") in given
     }
-    return tuple(found.get(axis, found["X"]) for axis in "XYZ") if "X" in found else None
+    axes = "XYZ" if "Z" in found else "XY"
+    return tuple(found.get(axis, found["X"]) for axis in axes) if "X" in found else None
 
 
 def _imagej_steps(path: Path, file: Any) -> tuple[float, ...] | None:
-    """ImageJ counts pixels to its own unit, and leaves out a spacing of 1."""
+    """ImageJ counts pixels to its own unit.
+
+    It leaves out a spacing of 1, but so does a program that was never told the spacing. Square
+    pixels are then more likely the faces of cubes.
+    """
     given = file.imagej_metadata or {}
     if "unit" not in given and "spacing" not in given:
         return None
@@ -66,7 +74,40 @@ def _imagej_steps(path: Path, file: Any) -> tuple[float, ...] | None:
         return None
     units = (unit, str(given.get("yunit", unit)), str(given.get("zunit", unit)))
     scales = {name: _in_metres(path, name) for name in set(units)}
-    return tuple(length * scales[name] for length, name in zip(lengths, units, strict=True))
+    found = tuple(length * scales[name] for length, name in zip(lengths, units, strict=True))
+    is_open = not is_stack or (found[0] == found[1] != found[2] and "zunit" not in given)
+    return found[:2] if is_open and "spacing" not in given else found
+
+
+def names_unit(file: Any) -> bool:
+    """Whether ``steps`` gives metres."""
+    imagej = file.imagej_metadata or {}
+    if file.pages.first.is_ome and "PhysicalSizeX" in file.pages.first.description:
+        return True
+    if "unit" in imagej or "spacing" in imagej:
+        return metres(str(imagej.get("unit", ""))) is not None
+    return file.pages.first.resolutionunit in _RESOLUTION_UNITS
+
+
+def warn_of_slice_distance(request: Request, file: Any, steps: tuple[float, ...] | None) -> None:
+    """Say what is assumed for a stack that gives its pixels' size, and not its slices' distance."""
+    imagej = file.imagej_metadata or {}
+    lacks_spacing = "unit" in imagej and "spacing" not in imagej
+    if steps is None or size_is_given(request) or request.keys.layer:
+        return
+    if len(steps) == 2:
+        assumed = "a pixel's width"
+        if lacks_spacing and imagej.get("images", 1) > 1:
+            assumed += f" (Fiji would show 1 {imagej['unit']})"
+    elif lacks_spacing and len(set(steps)) > 1:
+        assumed = f"1 {imagej.get('zunit', imagej['unit'])}, as in Fiji"
+    else:
+        return
+    log.warning(
+        "%s does not give the distance between its slices, which is assumed to be %s. To set it, "
+        "give mesh.pixel_size or --pixel-size, with one length or one for each axis.",
+        *(request.path, assumed),
+    )
 
 
 def _resolution(file: Any, shape: tuple[int, ...]) -> tuple[float, ...] | None:

@@ -1,6 +1,7 @@
 """An array of a VTK file: on an image, or on the cells of a mesh."""
 
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 
@@ -9,10 +10,12 @@ from hpc_mcgms.io.readers.arrays import choose
 from hpc_mcgms.io.readers.axes import Axis, along_lines, arrange
 from hpc_mcgms.io.readers.field import Field, bare_grid
 from hpc_mcgms.io.readers.formats import vtk_files
-from hpc_mcgms.io.readers.formats.vtk_files import Cells, Voxels
+from hpc_mcgms.io.readers.formats.vtk_files import Cells
+from hpc_mcgms.io.readers.formats.vtk_legacy import Voxels
 from hpc_mcgms.io.readers.formats.vtk_mesh import volume_cells
 from hpc_mcgms.io.readers.protocols import FieldReader, Request
 from hpc_mcgms.io.readers.sites import Listing
+from hpc_mcgms.io.readers.volumes.geometry import refuse_colours
 
 _SYMMETRIC = (0, 1, 2)
 """The diagonal of VTK's symmetric tensor, which runs xx, yy, zz, xy, yz, xz."""
@@ -25,6 +28,10 @@ class VtkField(FieldReader):
     suffixes = (*vtk_files.IMAGE_SUFFIXES, *vtk_files.MESH_SUFFIXES, ".pvd")
     keys = ("keyword", "column")
 
+    def in_parts(self, path: Path) -> bool:
+        """If it is a binary legacy image."""
+        return vtk_files.plain_image(path) is not None
+
     def open(self, request: Request) -> Field:
         """The array, with the geometry of its cells."""
         if request.path.suffix.lower() == ".pvd":
@@ -34,11 +41,7 @@ class VtkField(FieldReader):
             found = _on_cells(request, content)
         else:
             found = _on_voxels(request, content)
-        if found.width in (3, 4) and found.data.dtype == np.uint8 and not request.columns:
-            raise InputError(
-                f"{request.path} holds colours, which are no numbers. Pick one channel with "
-                f"{request.name}.column, or save the values themselves."
-            )
+        refuse_colours(request, found)
         return replace(found, diagonal=_SYMMETRIC) if found.width == 6 else found
 
 

@@ -11,27 +11,21 @@ import numpy as np
 from hpc_mcgms.errors import InputError
 from hpc_mcgms.io.readers import limits
 from hpc_mcgms.io.readers.axes import is_even
-from hpc_mcgms.io.readers.text import decode, first_bytes, read_bytes, reading, suffix
+from hpc_mcgms.io.readers.formats.vtk_legacy import Voxels, mapped_image
+from hpc_mcgms.io.readers.text import (
+    decode,
+    decompressing,
+    first_bytes,
+    read_bytes,
+    reading,
+    suffix,
+)
 
 IMAGE_SUFFIXES = (".vti", ".pvti")
 MESH_SUFFIXES = (".vtk", ".vtr", ".vts", ".vtu", ".vtp", ".pvtr", ".pvts", ".pvtu", ".pvtp")
 
 _DUPLICATE, _HIDDEN_POINT, _HIDDEN_CELL = 1, 2, 32
 """Bits of the array vtkGhostType."""
-
-
-class Voxels(NamedTuple):
-    """A box of equal cells.
-
-    Attributes:
-        lines: The coordinates of the grid's lines, by the name of their axis, the fastest last.
-        on_cells: Arrays (cells, components), by name.
-        on_points: Arrays (points, components), by name.
-    """
-
-    lines: dict[str, np.ndarray]
-    on_cells: dict[str, np.ndarray]
-    on_points: dict[str, np.ndarray]
 
 
 class Cells(NamedTuple):
@@ -56,9 +50,17 @@ class Cells(NamedTuple):
     on_points: dict[str, np.ndarray]
 
 
+def plain_image(path: Path) -> Voxels | None:
+    """The content of a binary legacy image, with its arrays left in the file; None for others."""
+    with reading(path, "VTK"):
+        return mapped_image(path) if path.suffix.lower() == ".vtk" else None
+
+
 def read_vtk(path: Path) -> Voxels | Cells:
     """The content of a legacy or an XML file. Blanked voxels are masked."""
-    with reading(path, "VTK"), _complaints_raise() as check:
+    if image := plain_image(path):
+        return image
+    with reading(path, "VTK"), _complaints_raise(path) as check:
         dataset = _read_legacy(path) if suffix(path) == ".vtk" else _read_xml(path)
         check()
         if dataset is None or not dataset.IsA("vtkDataSet") or not dataset.GetNumberOfPoints():
@@ -74,7 +76,7 @@ def read_vtk(path: Path) -> Voxels | Cells:
 
 
 @contextmanager
-def _complaints_raise() -> Iterator[Any]:
+def _complaints_raise(path: Path) -> Iterator[Any]:
     """VTK only prints what is wrong with a file. This gives a function that raises it instead."""
     from vtkmodules.vtkCommonCore import vtkLogger, vtkOutputWindow, vtkStringOutputWindow
 
@@ -84,6 +86,7 @@ def _complaints_raise() -> Iterator[Any]:
     def check() -> None:
         lines = window.GetOutput().strip().splitlines()
         if lines:
+            limits.check_memory(path, ValueError(window.GetOutput()))
             raise ValueError(re.sub(r"^vtk\w+ \(\w+\): ", "", lines[:2][-1]).strip()[:200])
 
     vtkOutputWindow.SetInstance(window)
@@ -97,14 +100,23 @@ def _complaints_raise() -> Iterator[Any]:
 
 
 def _read_legacy(path: Path) -> Any:
+    from vtkmodules.vtkCommonCore import vtkCharArray
     from vtkmodules.vtkIOLegacy import vtkDataSetReader
 
-    content = read_bytes(path)
-    if not re.search(rb"(?im)^\s*BINARY\s*$", first_bytes(path)):
-        content = decode(content, path).lstrip().encode() + b"\n"
     reader = vtkDataSetReader()
-    reader.ReadFromInputStringOn()
-    reader.SetBinaryInputString(content, len(content))
+    is_binary = re.search(rb"(?im)^\s*BINARY\s*$", first_bytes(path))
+    with path.open("rb") as file:
+        is_plain = decompressing(file) is file
+    if is_binary and is_plain:
+        reader.SetFileName(str(path))
+    else:
+        content = read_bytes(path)
+        if not is_binary:
+            content = decode(content, path).lstrip().encode() + b"\n"
+        array = vtkCharArray()  # The length of an input string would have only 31 bits.
+        array.SetVoidArray(content, len(content), 1)
+        reader.ReadFromInputStringOn()
+        reader.SetInputArray(array)
     for kind in ("Scalars", "ColorScalars", "Vectors", "Tensors", "Fields"):
         getattr(reader, f"ReadAll{kind}On")()
     reader.Update()

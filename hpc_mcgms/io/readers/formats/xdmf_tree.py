@@ -10,6 +10,7 @@ import numpy as np
 
 from hpc_mcgms.errors import InputError
 from hpc_mcgms.io.readers.arrays import Stored, open_hdf5
+from hpc_mcgms.io.readers.mapping import mapped
 from hpc_mcgms.io.readers.text import plain_numbers, read_text, reading
 
 SUFFIXES = (".xdmf", ".xmf", ".xdmf2", ".xmf2", ".xdmf3", ".xmf3")
@@ -184,4 +185,4 @@ def array_of(path: Path, parent: ET.Element, place: int = 0) -> Stored:
     size = 1 if number.endswith("char") else int(item.get("Precision", 4))
     with reading(path.parent / text, f"the binary data of {path.name}"):
         kind = np.dtype(f"{order}{_NUMBER_TYPES[number]}{size}")
-        return np.memmap(path.parent / text, kind, "r", int(item.get("Seek", 0)), shape)
+        return mapped(path.parent / text, kind, int(item.get("Seek", 0)), shape)
