@@ -1,4 +1,4 @@
-"""Recognise a round sample: a cylinder along an axis, or a disc."""
+"""Recognise a core: a cylinder along an axis, a disc, or a sample with a marked outside."""
 
 from dataclasses import dataclass
 
@@ -6,6 +6,7 @@ import numpy as np
 from mpi4py import MPI
 
 from hpc_mcgms.errors import InputError
+from hpc_mcgms.mesh.census import Census, evenness
 from hpc_mcgms.mesh.connectivity import by_size, pieces
 from hpc_mcgms.mesh.hybrid import is_linked
 from hpc_mcgms.mesh.mesh import Mesh
@@ -29,14 +30,20 @@ DENSEST, UNEVEN = 0.85, 1.5
 LEAST_RADIUS = 6
 """In voxels. A smaller circle cannot be told from other shapes."""
 
+EVEN = 1 / 3
+"""No ninth of a porous core's middle has less than this share of its porosity."""
+
+PATCHY = 0.3
+"""The greatest box in a core has more of its cross-section than this. A circle's has 0.64."""
+
 
 @dataclass
 class Core:
-    """A sample with a round outline.
+    """A sample with a round outline, or any other that its image marks.
 
     Attributes:
         axis: The one that it lies along; 2 for a disc.
-        radius: Its radius.
+        radius: Its radius, or that of a circle of the same area.
         share: Its cross-section over that of the mesh's bounding box.
         lines: Those of a grid of 3 x 3 blocks, whose middle one is the greatest box inside it.
         filled: It has no solid inside.
@@ -53,6 +60,8 @@ class Core:
 
 def round_sample(mesh: Mesh, volumes: np.ndarray, *, named: bool) -> Core | None:
     """The round sample that the case has ``named``, or that the cells clearly are. Collective."""
+    if mesh.scan and mesh.scan.inside:
+        return _marked_core(mesh, mesh.scan.inside)
     corners = _corner_fills(mesh, volumes)
     mean = mesh.comm.allreduce(volumes.sum()) / np.ptp(mesh.bounds, axis=0).prod()
     core = _find_core(mesh, volumes, [axis for axis, fill in corners.items() if fill < mean / 10])
@@ -71,14 +80,50 @@ def round_sample(mesh: Mesh, volumes: np.ndarray, *, named: bool) -> Core | None
             2 * core.radius,
         )
         return core
-    odd = [fill for fill in corners.values() if fill < mean / 10 or fill > max(0.99, 1.5 * mean)]
-    if len(odd) == 1 and mesh.dim == 3:
+    odd = [axis for axis, fill in corners.items() if not mean / 10 <= fill <= max(0.99, 1.5 * mean)]
+    if len(odd) == 1 and mesh.dim == 3 and _may_hide_core(mesh, odd[0]):
         log.warning(
             "The box is all %s along four edges, and is measured as it is. If that is the margin "
             'of a round sample, crop to a box inside it; if not, set upscale.sample = "box".',
-            "pore" if odd[0] > mean else "solid",
+            "pore" if corners[odd[0]] > mean else "solid",
         )
     return None
+
+
+def _may_hide_core(mesh: Mesh, axis: int) -> bool:
+    """False for a scan that was warned of, or with a few ducts in place of a medium. Collective."""
+    if mesh.scan is None or mesh.lattice is None:
+        return True
+    if mesh.scan.is_warned:
+        return False
+    fill = Census.of(mesh.comm, mesh.cell_ids, mesh.lattice, mesh.scan.cells).fill(axis)
+    return evenness(fill[tuple(slice(n // 5, n - n // 5) for n in fill.shape)]) > EVEN
+
+
+def _marked_core(mesh: Mesh, inside: Census) -> Core:
+    """That of the voxels which ``mesh.outside`` leaves. Collective."""
+    assert mesh.lattice
+    axis, box = inside.prism()
+    size, lines = np.ptp(mesh.bounds, axis=0), list(mesh.bounds.T)
+    for a, ends in box.items():
+        # The blocks around the box must not be flat.
+        places = np.clip(
+            np.multiply(ends, mesh.lattice[a] // inside.cells[a]), 1, mesh.lattice[a] - 1
+        )
+        lines[a] = np.linspace(lines[a][0], lines[a][1], mesh.lattice[a] + 1)[np.r_[0, places, -1]]
+    share = inside.count / float(np.prod(inside.cells))
+    if (
+        np.prod([(stop - start) / inside.cells[a] for a, (start, stop) in box.items()])
+        < PATCHY * share
+    ):
+        log.warning(
+            "mesh.outside marks voxels in the middle of the sample too, so the box that is "
+            "measured across it is small. Check that no pore or grain has that value."
+        )
+    radius = np.sqrt(share * size[list(box)].prod() / np.pi)
+    cells = mesh.comm.allreduce(mesh.cell_count)
+    filled = bool(cells > (1 - 1e-9) * share * np.prod(mesh.lattice))
+    return Core(axis, radius, share, lines, filled, not filled)
 
 
 def _corner_fills(mesh: Mesh, volumes: np.ndarray) -> dict[int, float]:

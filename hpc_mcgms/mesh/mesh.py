@@ -9,6 +9,7 @@ import numpy as np
 from mpi4py import MPI
 
 from hpc_mcgms.errors import InputError
+from hpc_mcgms.mesh.scan import Scan
 from hpc_mcgms.parallel import Route, SharedIndex, compress
 
 FACETS = {
@@ -96,6 +97,7 @@ class Mesh:
         rim: (n,) a mask that holds at least the vertices that other ranks have too, if known.
         voxels: For cells cut from a ``Box``, its cells before refinement. A 2D cross-section of a
             3D grid keeps its three counts.
+        scan: For the cells of an image or an array, what is known of that.
         local_cells: For a user's DOLFINx mesh, the order of this rank's arrays there.
     """
 
@@ -113,6 +115,7 @@ class Mesh:
     lattice: tuple[int, ...] | None = None
     rim: np.ndarray | None = None
     voxels: tuple[int, ...] = ()
+    scan: Scan | None = None
     local_cells: LocalCells | None = None
 
     @property

@@ -48,6 +48,11 @@ class Inputs:
     contents: dict[str, str]
     from_files: bool = True
 
+    def __post_init__(self) -> None:
+        # It decides which box is measured, although it leaves the same cells.
+        if self.case.mesh.outside is not None:
+            self.contents["mesh.outside"] = digests.of_facts(self.case.mesh.outside)
+
     def record(self, keys: Keys) -> dict[str, Any]:
         """What a stored state keeps for ``require_same``, if these keys must stay as they are."""
         settings: dict[str, Any] = {"mesh": self.mesh_hash}

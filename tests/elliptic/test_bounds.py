@@ -189,7 +189,7 @@ def test_a_porous_core_has_its_own_porosity(radius, speck):
 def test_air_around_a_core_is_warned_of(caplog):
     rock, disc = porous_core(26)
     measure(mesh=pores(rock | ~disc), upscale={"axes": ["z"]})
-    assert "all pore along four edges" in caplog.text
+    assert "the air is taken for pore" in caplog.text
 
 
 @pytest.mark.parametrize("radius", [5, 8, 10, 11, 14])

@@ -26,6 +26,9 @@ _SCAN_FLAGS = {
     "pixel_size": ("LENGTH", "a voxel's edge, or one for each axis: metres, or as in 5.3um"),
     "threshold": ("LEVEL", "the grey level that segments a scan, or 'auto'"),
     "cells": ("NX,NY,NZ", "the shape of a raw scan"),
+    "order": ("AXES", "the file's axes, slowest first: zyx by default, xyz if z runs fastest"),
+    "crop": ("RANGES", "the voxels to keep along x, y, z, as in 0:100,0:100,50:150 or z=50:150"),
+    "outside": ("VALUE", "the value or colour around a core, or the grey level where the air ends"),
 }
 """Keys of the ``mesh`` table that have a flag, with its argument and its help."""
 
@@ -66,20 +69,25 @@ def read_case(path: Path, arguments: argparse.Namespace, comm: MPI.Comm) -> Any:
     settings = []
     for key in _SCAN_FLAGS:
         if (text := getattr(arguments, key, None)) is not None:
-            words = re.split(r"[,x]" if key == "cells" else ",", text.strip("[] "))
-            if key == "pixel_size" and len(words) == 2 and words[0].strip().isdigit():
-                raise InputError(
-                    f"--pixel-size {text} may be one length or two. Write a decimal point, or a "
-                    "unit after each length."
-                )
-            values = [int(w) if w.strip().isdigit() else w.strip("\"' ") for w in words]
-            settings.append(
-                f"mesh.{key}={json.dumps(values if values[1:] else values[0], ensure_ascii=False)}"
-            )
+            settings.append(f"mesh.{key}={_as_toml(key, text)}")
     may_be_scan = hasattr(arguments, "pore") and path.suffix.lower() != ".toml"
     is_scan = may_be_scan and (settings or has_known_suffix(path))
     case = {"problem": "stokes", "mesh": {"file": path}} if is_scan else path
     return load_case(case, comm, [*settings, *arguments.settings])
+
+
+def _as_toml(key: str, text: str) -> str:
+    """The argument of a scan's flag, as the value of its key."""
+    if key in ("crop", "order"):
+        return text if text.startswith(("[[", "{")) else json.dumps(text)
+    words = re.split(r"[,x]" if key == "cells" else ",", text.strip("[] "))
+    if key == "pixel_size" and len(words) == 2 and words[0].strip().isdigit():
+        raise InputError(
+            f"--pixel-size {text} may be one length or two. Write a decimal point, or a unit "
+            "after each length."
+        )
+    values = [int(w) if w.strip().isdigit() else w.strip("\"' ") for w in words]
+    return json.dumps(values if values[1:] else values[0], ensure_ascii=False)
 
 
 @contextmanager

@@ -15,11 +15,13 @@ from pydantic import (
     ConfigDict,
     Field,
     PositiveInt,
+    PrivateAttr,
     ValidationInfo,
     model_validator,
 )
 
 from hpc_mcgms.errors import InputError
+from hpc_mcgms.io.case.crop import as_text
 
 
 def _beside_case(path: Path, info: ValidationInfo) -> Path:
@@ -103,6 +105,13 @@ def _number_type(name: str) -> str:
     return name
 
 
+def _axes_in_order(order: str) -> str:
+    letters = re.sub(r"[\s,]", "", order.lower())
+    if "".join(sorted(letters)) not in ("xy", "xyz"):
+        raise ValueError('name the axes from the slowest to the fastest, as in "zyx" or "xyz"')
+    return letters
+
+
 def keys_as_text(table: Any) -> Any:
     """A table whose keys may be numbers, with those as text."""
     return {str(key): table[key] for key in table} if isinstance(table, Mapping) else table
@@ -119,6 +128,8 @@ class ArrayKeys(Section):
     """A table's column, a band or a component, by name or from 0; a list gives a diagonal."""
     keyword: str | list[str] | None = None
     """The name of an array in the file; or GRDECL keywords, one or one for each axis."""
+    order: Annotated[str, AfterValidator(_axes_in_order)] | None = None
+    """The file's axes, slowest first: `"zyx"` by default, and `"xyz"` if z runs fastest."""
     layer: int | None = None
     """One layer of a 3D field, counted from 1 in the file's order."""
     dtype: Annotated[str, AfterValidator(_number_type)] | None = None
@@ -156,6 +167,14 @@ class MeshSection(ArrayKeys):
     """Numbers for a `.geo` file, in place of those that it declares."""
     pore: int | str | list[int | str] | None = None
     """The value or colour, or a list of them, of the pixels that make the domain."""
+    outside: int | float | str | list[int | str] | None = None
+    """The value or colour, or a list of them, around a core; in a grey scan, the level at which
+    the air ends."""
+    crop: Annotated[str | None, BeforeValidator(as_text)] = None
+    """The voxels to keep, as Python's slices of the file: `"0:100,0:100,50:150"` along x, y and z,
+    `"z=50:150"`, or a list of `[start, stop]`."""
+    checks: bool = True
+    """Whether to check a scan for a wrong shape, padded ends, and air or grains taken for pore."""
     pixel_size: Annotated[Positive | list[Positive] | None, BeforeValidator(_in_metres)] = None
     """In place of `size`: a pixel's length, or one for each axis, such as `"2.5 um"`."""
     depth: Annotated[Positive | None, BeforeValidator(_in_metres)] = None
@@ -163,11 +182,22 @@ class MeshSection(ArrayKeys):
     tags: list[CasePath] = []
     """Further XDMF files with tags of facets or cells."""
 
+    _keys_in_3d: dict[int, str] = PrivateAttr(default_factory=dict)
+
     @model_validator(mode="after")
     def _one_size(self) -> Self:
         if self.size is not None and self.pixel_size is not None:
             raise ValueError("give either size or pixel_size")
         return self
+
+    def key_in_3d(self, axis: int) -> str | None:
+        """A key of the case that keeps an image in 3D if it is one voxel thick along an axis."""
+        return self._keys_in_3d.get(axis)
+
+    def keep_3d(self, keys: dict[int, str]) -> None:
+        """Set ``key_in_3d`` by axis, if there is an image."""
+        if self.file is not None or self.array is not None:
+            self._keys_in_3d = keys
 
     def refuse(self, what: str, *keys: str) -> None:
         """Raise an ``InputError`` if one of these keys is set, which ``what`` has no use for."""
@@ -223,6 +253,10 @@ class Measurement(Section):
     def may_be_round(self) -> bool:
         """Whether to look for a round sample."""
         return self.sample == "round" or (self.sample, self.boundary) == (None, "sealed")
+
+    def may_be_core(self, *, is_marked: bool) -> bool:
+        """The same for an image whose outside may be marked, which only a box counts as solid."""
+        return self.may_be_round or (is_marked and self.sample is None)
 
     def axes_of(self, d: int) -> list[int]:
         """The numbers of the axes, on a mesh of this dimension."""

@@ -11,6 +11,7 @@ from mpi4py import MPI
 from pydantic import BaseModel, ValidationError
 
 from hpc_mcgms.errors import InputError
+from hpc_mcgms.io.case.dimension import keys_in_3d
 from hpc_mcgms.io.readers import limits
 from hpc_mcgms.io.readers.text import read_text
 from hpc_mcgms.parallel import on_root
@@ -62,7 +63,9 @@ def load_case(
             f'problem = {given!r} is not known. Use "elliptic", "stokes" or "two-phase".'
         )
     module, model = _CASES[name]
-    return validate(getattr(import_module(f"hpc_mcgms.io.case.{module}"), model), data, folder)
+    loaded = validate(getattr(import_module(f"hpc_mcgms.io.case.{module}"), model), data, folder)
+    loaded.mesh.keep_3d(keys_in_3d(loaded))
+    return loaded
 
 
 def read_toml(path: Path, comm: MPI.Comm) -> dict[str, Any]:

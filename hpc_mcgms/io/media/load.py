@@ -9,27 +9,29 @@ from mpi4py import MPI
 from hpc_mcgms.errors import InputError
 from hpc_mcgms.io.case.common import CellValues, MeshSection
 from hpc_mcgms.io.media import values
-from hpc_mcgms.io.media.labels import keep_pores
+from hpc_mcgms.io.media.labels import keep_pores, without_outside
 from hpc_mcgms.io.media.placement import sample
 from hpc_mcgms.io.media.reservoir import is_deck, reservoir_mesh
+from hpc_mcgms.io.media.scan_checks import check_scan
 from hpc_mcgms.io.media.solid import without_solid, without_zeros
 from hpc_mcgms.io.media.unstructured import assemble, split_quadrilaterals
-from hpc_mcgms.io.media.voxels import build_box, carve
+from hpc_mcgms.io.media.voxels import as_image, build_box, carve
 from hpc_mcgms.io.readers import registry
 from hpc_mcgms.io.readers.field import Field
 from hpc_mcgms.io.readers.fields import open_field
 from hpc_mcgms.io.readers.fitting import by
 from hpc_mcgms.io.readers.formats.eclipse import decks_kept_open
-from hpc_mcgms.io.readers.protocols import Expected, FieldReader, listed
+from hpc_mcgms.io.readers.protocols import Expected, FieldReader
 from hpc_mcgms.io.readers.text import reading
 from hpc_mcgms.mesh.blocks import CoarseGrid, are_few, default_blocks, partition
 from hpc_mcgms.mesh.mesh import Mesh
 from hpc_mcgms.mesh.voxels import Voxels
 from hpc_mcgms.parallel import log, on_root
 
-_OF_VOXELS = ("size", "cells", "refine", "pore", "pixel_size", "layer", "threshold", "dtype")
+_OF_IMAGES = ("pore", "crop", "outside")
+_OF_VOXELS = (*_OF_IMAGES, "size", "cells", "refine", "pixel_size", "layer", "threshold", "dtype")
 _OF_MESH_FILES = ("parameters", "keyword", "tags")
-"""Keys that no unstructured mesh takes, and those that only some formats of them take."""
+"""Keys that no box takes, that no unstructured mesh takes, and that only some of those take."""
 
 _SAME_SHAPE = 1e-3
 """Two boxes have the same proportions if the ratios of their sides agree to this share."""
@@ -85,6 +87,9 @@ def load_medium(
         field = open_field(comm, coefficient, "coefficient", _expected(section))
         mesh, grid = _mesh_of(field, section, coefficient, blocks, comm)
     elif stored and coefficient.file is not None and coefficient.file == section.file:
+        order = {"order": coefficient.order or section.order}
+        coefficient = coefficient.model_copy(update=order)
+        section = section.model_copy(update={"order": section.order or coefficient.order})
         mesh, grid = _blocked_mesh(section, blocks, comm, coefficient)
     else:
         mesh, grid = _blocked_mesh(section, blocks, comm)
@@ -95,7 +100,13 @@ def load_medium(
         field = field or values.open_on(mesh, coefficient, "coefficient")
         mesh = _without_inactive(mesh, grid, field)
     mesh.cell_data["kappa"] = _kappa(coefficient, mesh, field)
-    return without_solid(mesh, grid), grid
+    mesh = without_solid(mesh, grid)
+    if mesh.scan and not mesh.scan.pores and coefficient.regions and "walls" in mesh.cell_data:
+        mesh.scan.pores, mesh.scan.swap = "the cells that conduct", "change coefficient.regions"
+    if mesh.scan and mesh.scan.pores:
+        log.info("%s: y runs %s.", mesh.scan.source, mesh.scan.y_direction)
+    check_scan(mesh, section)
+    return mesh, grid
 
 
 def users_mesh(domain: Any, cell_tags: Any = None, facet_tags: Any = None) -> Mesh | None:
@@ -150,7 +161,8 @@ def _mesh_of(
     """The mesh of a case that names none: the cells that the coefficient lists, or its box."""
     if field.sites is not None and section == MeshSection():
         return _blocked_mesh(MeshSection(file=coefficient.file), blocks, comm)
-    return build_box(comm, section, field, blocks)
+    box, grid = build_box(comm, section, field, blocks)
+    return _without_outside(box, grid, field, section), grid
 
 
 def _blocked_mesh(
@@ -161,7 +173,7 @@ def _blocked_mesh(
 ) -> tuple[Mesh, CoarseGrid]:
     """The section's mesh. A file that holds ``kappa`` too needs no pores: it gives its box."""
     if section.file is None and section.array is None:
-        section.refuse("a box", "pore", "parameters", "tags")
+        section.refuse("a box", *_OF_IMAGES, "parameters", "tags")
         return build_box(comm, section, None, blocks)
     mesh = _unstructured(section, comm)
     if mesh is not None:
@@ -175,10 +187,13 @@ def _blocked_mesh(
         unset = {key: value for key, value in own.items() if getattr(section, key) is None}
         section = section.model_copy(update=unset)
     field = open_field(comm, section, "mesh", _expected(section))
-    box, grid = build_box(comm, section, field, blocks)
     if not names_pores and (field.is_grid or (kappa and not field.boolean)):
-        return _without_inactive(box, grid, field), grid
-    return partition(keep_pores(box, field, listed(section.pore)), grid), grid
+        box, grid = build_box(comm, section, field, blocks)
+        return _without_inactive(_without_outside(box, grid, field, section), grid, field), grid
+    if len(blocks or ()) < 3:
+        field = as_image(field, section)
+    box, grid = build_box(comm, section, field, blocks)
+    return partition(keep_pores(box, field, section), grid), grid
 
 
 def _unstructured(section: MeshSection, comm: MPI.Comm) -> Mesh | None:
@@ -191,7 +206,7 @@ def _unstructured(section: MeshSection, comm: MPI.Comm) -> Mesh | None:
     part = reader.read(comm, path, section)
     if part is None:
         return None
-    section.refuse("a mesh file", *_OF_VOXELS)
+    section.refuse("a mesh file", *_OF_VOXELS, "order")
     return assemble(comm, part, path)
 
 
@@ -231,6 +246,11 @@ def _into_blocks(mesh: Mesh, blocks: Sequence[int] | None) -> tuple[Mesh, Coarse
     return partition(mesh, grid), grid
 
 
+def _without_outside(mesh: Mesh, grid: CoarseGrid, field: Field, section: MeshSection) -> Mesh:
+    inside = without_outside(mesh, field, section)
+    return mesh if inside is mesh else partition(inside, grid)
+
+
 def _without_inactive(mesh: Mesh, grid: CoarseGrid, field: Field) -> Mesh:
     """Leave out the cells for which a field says that it has no data. Collective."""
     if not field.masked:
@@ -248,4 +268,5 @@ def _without_inactive(mesh: Mesh, grid: CoarseGrid, field: Field) -> Mesh:
 def _expected(section: MeshSection) -> Expected:
     cells = tuple(section.cells) if section.cells else None
     flat = cells is not None and len(cells) == 2
-    return Expected(cells, dim=len(section.size) if section.size else 2 if flat else None)
+    dim = len(section.size) if section.size else 2 if flat else None
+    return Expected(cells, dim=dim, mesh=section)

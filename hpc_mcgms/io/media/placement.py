@@ -1,6 +1,7 @@
 """Find, for each cell of a mesh, the place of its value in a field."""
 
 from collections.abc import Iterator
+from math import prod
 
 import numpy as np
 from mpi4py import MPI
@@ -79,6 +80,8 @@ def _by_geometry(source: str, sites: Sites, count: int, mesh: Mesh) -> np.ndarra
     """Match cells by position; failing that, by position in their bounding boxes. Collective."""
     if len(sites.axes) == mesh.dim:
         frames = [sites, _stretched(sites, mesh.bounds)] if sites.sized else [sites]
+        if mesh.scan and mesh.scan.window.is_cropped and count > prod(mesh.scan.cells):
+            frames = [_stretched(sites, mesh.scan.whole_bounds(mesh.bounds))]
         for moments in _wanted(mesh):
             for frame in frames:
                 places = _match(mesh, frame, count, moments)

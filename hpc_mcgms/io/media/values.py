@@ -32,7 +32,8 @@ def _is_function(array: Any) -> bool:
 def open_on(mesh: Mesh, spec: CellValues, name: str) -> Field:
     """Open a section's file or array, and see that it fits the mesh. Collective."""
     if mesh.voxels:
-        expected = Expected(mesh.voxels, counts_of(mesh), dim=mesh.dim)
+        window = mesh.scan.window if mesh.scan and mesh.scan.window.is_cropped else None
+        expected = Expected(mesh.voxels, counts_of(mesh), dim=mesh.dim, window=window)
         return open_field(mesh.comm, spec, name, expected)
     local = mesh.local_cells
     if local and spec.array is not None and (field := open_local(mesh, local, spec, name)):

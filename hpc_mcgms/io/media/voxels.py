@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
+from dataclasses import replace
 from math import prod
 
 import numpy as np
@@ -11,13 +12,15 @@ from mpi4py import MPI
 from hpc_mcgms.errors import InputError
 from hpc_mcgms.io.case.common import MeshSection
 from hpc_mcgms.io.readers import limits
+from hpc_mcgms.io.readers.cropping import whole_window
 from hpc_mcgms.io.readers.field import Field
-from hpc_mcgms.io.readers.fitting import by
+from hpc_mcgms.io.readers.fitting import by, flattened
 from hpc_mcgms.mesh.blocks import CoarseGrid
 from hpc_mcgms.mesh.box import Box
 from hpc_mcgms.mesh.brick import look_up, strides_of
 from hpc_mcgms.mesh.connectivity import exterior_bits
 from hpc_mcgms.mesh.mesh import FACETS, Mesh
+from hpc_mcgms.mesh.scan import Scan
 from hpc_mcgms.mesh.voxels import Voxels
 from hpc_mcgms.parallel import log
 from hpc_mcgms.parallel.memory import require_memory
@@ -32,7 +35,12 @@ def build_box(
     comm: MPI.Comm, section: MeshSection, field: Field | None, blocks: Sequence[int] | None
 ) -> tuple[Voxels, CoarseGrid]:
     """This rank's blocks of the box that a section, and the field that fills it, describe."""
-    listed = tuple(section.cells or ())
+    listed, scan = tuple(section.cells or ()), None
+    if field and field.sites is None and len(field.shape) > 1:
+        scan = _scan_of(section, field)
+        section = _for_window(section, scan)
+    elif field:
+        section.refuse(f"{field.source}, which is no box of voxels", "outside")
     cells = field.shape[::-1] if field and field.sites is None else listed
     if len(cells) == 3 and len(section.size or ()) == 2 and 1 in cells:
         cells = tuple(np.delete(cells, 2 - cells[::-1].index(1)).tolist())
@@ -45,7 +53,46 @@ def build_box(
     check_count(shape, comm)
     mesh, grid = Box(size, shape, origin).spread(comm, blocks)
     mesh.voxels = listed if prod(listed) == prod(cells) > 1 else cells
+    mesh.scan = scan
     return mesh, grid
+
+
+def as_image(field: Field, section: MeshSection) -> Field:
+    """A field that is one voxel thick as a 2D one, unless the case needs that axis."""
+    flat = flattened(field)
+    if flat is field or flat.axes is None or section.key_in_3d(3 - sum(flat.axes)):
+        return field
+    renamed = ", whose x and y are its {} and {}".format(*("xyz"[axis] for axis in flat.axes))
+    log.info(
+        "%s is one voxel thick, and so a 2D image%s.", field.source, renamed * (flat.axes != (0, 1))
+    )
+    return replace(flat, window=field.window or whole_window(field))
+
+
+def _scan_of(section: MeshSection, field: Field) -> Scan:
+    window = field.window or whole_window(field)
+    axes = tuple(range(len(window.cells)))
+    if window.is_cropped:
+        log.info(
+            "%s: cropped to %s of %s voxels.", field.source, by(window.cells), by(window.whole)
+        )
+    if len(axes) > len(field.shape) and field.axes:
+        axes = field.axes
+    in_metres = field.in_metres and section.size is None and section.pixel_size is None
+    scan = Scan(field.source, window, axes, in_metres)
+    if field.air is not None:
+        scan.surroundings = f"the grey levels up to {field.air:.10g} lie", f"{field.air:.10g}"
+    return scan
+
+
+def _for_window(section: MeshSection, scan: Scan) -> MeshSection:
+    """With the lengths of the mesh, in place of those of its whole image."""
+    size, pixel, window = section.size, section.pixel_size, scan.window
+    if size and len(size) == len(window.whole):
+        size = [size[a] * (window.cells[a] / window.whole[a]) for a in scan.axes]
+    if isinstance(pixel, list) and len(pixel) == len(window.whole):
+        pixel = [pixel[a] for a in scan.axes]
+    return section.model_copy(update={"size": size, "pixel_size": pixel})
 
 
 def check_count(shape: tuple[int, ...], comm: MPI.Comm) -> None:

@@ -114,6 +114,8 @@ def arrange(source: str, data: Stored, shape: Sequence[int], axes: Sequence[Axis
         origin=origin,
         axes=tuple(roles[i] or 0 for i in space),
         top_down=len(space) == 3 and space[Z] in backwards,
+        backwards=tuple(axis for axis, i in enumerate(space) if i in backwards),
+        in_metres=bool(size) and any(metres(axes[i].unit) for i in space),
     )
 
 

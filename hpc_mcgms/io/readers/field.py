@@ -1,6 +1,7 @@
 """What a reader hands on: a value for each cell, with all that the file says about them."""
 
 from dataclasses import dataclass, field, replace
+from math import prod
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,6 +10,7 @@ from mpi4py import MPI
 from hpc_mcgms.errors import InputError
 from hpc_mcgms.io.readers import arrays
 from hpc_mcgms.io.readers.sites import Listing, Sites
+from hpc_mcgms.mesh.scan import Window
 from hpc_mcgms.parallel import Route, collective
 
 _SAME_MARK = 2e-6
@@ -68,17 +70,24 @@ class Field:
         origin: The box's lower corner, if the file gives it.
         axes: Which of x, y and z the field has, as 0, 1 and 2; by default the first ones.
         top_down: The file lists its layers from the top, although ``data`` has z upwards.
+        backwards: Likewise any other axes, as 0, 1 and 2, that the file lists from their far end.
+        in_metres: The file names the unit of its lengths, so ``size`` is in metres.
         listing: The cells of a flat list, if the file has their geometry.
         colours: How an image shows its values.
         coloured: The values stand for colours, and are no quantity.
         is_grid: As a mesh, all cells with a value make the domain, and ``pore`` is not needed.
         hint: What else to check if the number of values is wrong, for messages.
         boolean: The values are true and false.
-        start: Stored cells that come before the chosen layer.
+        start: Stored cells that come before the first one that is used.
+        strides: The steps between stored cells along those of x, y and z that have more than one
+            cell, if they are not those of ``shape``.
+        window: The part of the file that ``mesh.crop`` keeps, if that is set.
         serial: Only rank 0 has the data.
         sites: This rank's part of ``listing``.
         zeros: The columns off a tensor's diagonal, which must hold zeros.
         threshold: Values below this are given as 0, and the others as 1.
+        outside: The least and the greatest value of a grey scan around its sample. They give NaN.
+        air: A level that seems to part such values from the sample's, although they are kept.
     """
 
     source: str
@@ -105,6 +114,26 @@ class Field:
     sites: Sites | None = None
     zeros: tuple[int, ...] = ()
     threshold: float | None = None
+    backwards: tuple[int, ...] = ()
+    in_metres: bool = False
+    strides: tuple[int, ...] | None = None
+    window: Window | None = None
+    outside: tuple[float, float] | None = None
+    air: float | None = None
+
+    @property
+    def reversed_axes(self) -> tuple[int, ...]:
+        """All the axes that the file lists from their far end."""
+        return tuple(sorted({*self.backwards, *[2] * self.top_down}))
+
+    @property
+    def steps(self) -> list[int]:
+        """The steps between stored cells along x, y(, z)."""
+        cells = self.shape[::-1]
+        if self.strides is None:
+            return [prod(cells[:axis]) for axis in range(len(cells))]
+        strides = iter(self.strides)
+        return [next(strides) if n > 1 else 0 for n in cells]
 
     def outline(self) -> "Field":
         """What the ranks that have read nothing know of it. Any of them can read a ``Stack``."""
@@ -117,6 +146,8 @@ class Field:
         columns = [*wanted, *self.zeros]
         if not len(cells):
             return np.empty((0, len(wanted)))
+        if self.strides is not None:
+            cells = self._in_data(cells)
         if (width, self.start) != (1, 0):
             cells = ((cells[:, None] + self.start) * width + columns).ravel()
         stored = arrays.gather(self.data, cells).reshape(-1, len(columns))
@@ -124,6 +155,14 @@ class Field:
         for piece in arrays.pieces(len(stored)):
             values[piece] = self._meant(stored[piece], wanted)
         return values
+
+    def _in_data(self, cells: np.ndarray) -> np.ndarray:
+        """How far cells lie from the first one in the data."""
+        found = np.empty(len(cells), np.int64)
+        for piece in arrays.pieces(len(cells)):
+            index = np.unravel_index(cells[piece], self.shape)[::-1]
+            found[piece] = sum(i * step for i, step in zip(index, self.steps, strict=True))
+        return found
 
     def _meant(self, stored: np.ndarray, wanted: list[int]) -> np.ndarray:
         """The values for the stored numbers of the wanted columns, which ``zeros`` follow."""
@@ -134,6 +173,9 @@ class Field:
                 f"{self.source} holds tensors that are not diagonal. To use their diagonal alone, "
                 f"set column = {wanted} beside the file's name."
             )
+        if self.outside is not None:
+            low, high = self.outside
+            values = np.where((low <= values) & (values <= high), np.nan, values)
         if self.threshold is not None:
             return np.where(np.isnan(values), np.nan, values >= self.threshold)
         return values

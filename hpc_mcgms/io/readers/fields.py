@@ -1,5 +1,6 @@
 """Open a field of any format on all ranks."""
 
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -8,10 +9,12 @@ from mpi4py import MPI
 from hpc_mcgms.errors import InputError
 from hpc_mcgms.io.case.common import ArrayKeys
 from hpc_mcgms.io.readers import registry
+from hpc_mcgms.io.readers.cropping import cropped, part
 from hpc_mcgms.io.readers.field import Field
-from hpc_mcgms.io.readers.fitting import fit, pick_diagonal
+from hpc_mcgms.io.readers.fitting import fit, flattened, pick_diagonal
 from hpc_mcgms.io.readers.formats.memory import InMemory
 from hpc_mcgms.io.readers.protocols import Expected, FieldReader, Request
+from hpc_mcgms.io.readers.shape_check import warn_of_shape
 from hpc_mcgms.io.readers.sites import locate
 from hpc_mcgms.io.readers.threshold import segmented
 from hpc_mcgms.parallel import collective, on_root
@@ -34,7 +37,7 @@ def open_field(comm: MPI.Comm, keys: ArrayKeys, name: str, expected: Expected) -
     found = None
     with collective(comm):
         if in_parts or comm.rank == 0:
-            found = fit(reader.open(request), request)
+            found = _fitted(reader, request, checks=comm.rank == 0)
     if not in_parts:
         outline = comm.bcast(found and found.outline())
         found = replace(found or outline, serial=outline.data is None)
@@ -43,6 +46,42 @@ def open_field(comm: MPI.Comm, keys: ArrayKeys, name: str, expected: Expected) -
         found = _unpadded(comm, _located(comm, found))
     found = pick_diagonal(found, request)
     return found if keys.threshold is None else segmented(comm, found, request)
+
+
+def _fitted(reader: FieldReader, request: Request, *, checks: bool) -> Field:
+    """The cells of a file that the mesh covers. With ``checks``, a scan's shape is checked."""
+    window, section = request.expected.window, request.expected.mesh
+    if window is not None:
+        try:
+            return _under_crop(reader, request)
+        except InputError as error:
+            with suppress(InputError):  # It may have been made for the crop.
+                return fit(reader.open(request), request)
+            raise error
+    listed = reader.open(request)
+    found = fit(listed, request)
+    if checks and section and section.checks and request.labels is not None:
+        is_list = sum(n > 1 for n in listed.shape) == 1
+        has_header = not (is_list or {"dtype", "decimal"} & set(reader.keys))
+        warn_of_shape(found, request, is_list=is_list, has_header=has_header)
+    return cropped(found, section.crop) if section and section.crop else found
+
+
+def _under_crop(reader: FieldReader, request: Request) -> Field:
+    """The part that a cropped mesh covers, of a field for its whole image."""
+    expected = request.expected
+    window = expected.window
+    assert window and expected.cells and expected.refined
+    refine = max(expected.refined) // max(expected.cells)
+    refined = tuple(n * refine if n > 1 else n for n in window.whole)
+    request = replace(request, expected=Expected(window.whole, refined, dim=len(refined)))
+    found = fit(reader.open(request), request)
+    if found.listing is not None:
+        return found
+    times = np.floor_divide(found.shape[::-1], window.whole)
+    cells = np.where(np.greater(window.cells, 1), times * window.cells, 1)
+    found = part(found, (times * window.start).tolist(), cells.tolist())
+    return flattened(found) if expected.dim == 2 else found
 
 
 def _choose(request: Request) -> tuple[FieldReader, bool]:

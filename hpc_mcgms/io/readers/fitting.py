@@ -5,6 +5,7 @@ from math import prod
 from typing import Any
 
 from hpc_mcgms.errors import InputError
+from hpc_mcgms.io.readers.cropping import part, reordered
 from hpc_mcgms.io.readers.field import Field
 from hpc_mcgms.io.readers.protocols import Request
 
@@ -25,16 +26,19 @@ def fit(found: Field, request: Request) -> Field:
     if found.columns is None and request.columns:
         found.columns = checked_columns(found.source, request, found.width or 1)
     if found.listing is not None:
-        if request.keys.layer:
+        if key := "layer" if request.keys.layer else request.keys.order and "order":
             raise InputError(
-                f"{request.name}.layer has no meaning for {found.source}, which lists cells of "
+                f"{request.name}.{key} has no meaning for {found.source}, which lists cells of "
                 "any shape. Remove it."
             )
         return found
     cells, refined = request.expected.cells, request.expected.refined
+    is_flat = len(found.shape) == 1
+    if request.keys.order and not (is_flat and cells):
+        found = reordered(found, request.name, request.keys.order)
     if refined and found.shape in (refined[::-1], (prod(refined),)):
         cells = refined
-    if len(found.shape) == 1 and cells:
+    if is_flat and cells:
         found = _folded(found, request, cells)
     if request.keys.layer:
         found = _layer(found, request.name, request.keys.layer)
@@ -82,6 +86,8 @@ def without_axis(found: Field, axis: int) -> Field:
         size=rest(found.size),
         origin=rest(found.origin),
         axes=rest((0, 1, 2)),
+        backwards=tuple(a - (a > axis) for a in found.reversed_axes if a != axis),
+        top_down=False,
     )
 
 
@@ -147,7 +153,10 @@ def _folded(found: Field, request: Request, cells: tuple[int, ...]) -> Field:
             f"{found.source} holds {count:,} values, but the mesh has {by(cells)} = "
             f"{prod(cells):,} cells. Check mesh.cells, and that no value is missing.{found.hint}"
         )
-    return replace(found, shape=cells[::-1])
+    if (order := request.keys.order) is None:
+        return replace(found, shape=cells[::-1])
+    stored = [cells["xyz".index(axis)] for axis in order] if len(order) == len(cells) else cells
+    return reordered(replace(found, shape=tuple(stored)), request.name, order)
 
 
 def _layer(found: Field, name: str, layer: int) -> Field:
@@ -155,8 +164,9 @@ def _layer(found: Field, name: str, layer: int) -> Field:
     if len(shape) != 3 or layer > shape[0]:
         held = f"has the layers 1 to {shape[0]}" if len(shape) == 3 else "is not a 3D field"
         raise InputError(f"{name}.layer = {layer}, but {found.source} {held}. Change the key.")
-    below = shape[0] - layer if found.top_down else layer - 1
-    return replace(without_axis(found, 2), start=below * prod(shape[1:]))
+    below = shape[0] - layer if 2 in found.reversed_axes else layer - 1
+    layer_alone = part(found, (0, 0, below), (shape[2], shape[1], 1))
+    return without_axis(replace(layer_alone, size=found.size, origin=found.origin), 2)
 
 
 def _like_the_mesh(found: Field, request: Request, cells: tuple[int, ...] | None) -> Field:
@@ -165,7 +175,7 @@ def _like_the_mesh(found: Field, request: Request, cells: tuple[int, ...] | None
         hint = f"pick a layer with {name}.layer" if len(shape) > len(cells) else "check mesh.cells"
         raise InputError(
             f"{source} has {by(shape[::-1])} cells, but the mesh has {by(cells)}. Arrays are "
-            f"indexed [y, x] or [z, y, x]: transpose it, or {hint}."
+            f"indexed [y, x] or [z, y, x]: transpose it with {name}.order, or {hint}."
         )
     if dim == 2:
         found = flattened(found)

@@ -147,6 +147,8 @@ def as_field(path: Path, picture: Picture) -> Field:
         1,
         packing=Packing(missing=missing),
         size=size,
+        backwards=(1,),
+        in_metres=steps is not None and steps[0] != 1,  # A file with no unit counts in pixels.
         colours=picture.colours,
         coloured=picture.kind != "grey",
     )

@@ -13,6 +13,7 @@ from hpc_mcgms.io.case.common import ArrayKeys, MeshSection
 from hpc_mcgms.io.readers.elements import Elements
 from hpc_mcgms.io.readers.field import Field
 from hpc_mcgms.io.readers.text import suffix
+from hpc_mcgms.mesh.scan import Window
 
 
 @dataclass(frozen=True)
@@ -24,12 +25,16 @@ class Expected:
         refined: Those of the box after refinement, which an array may match instead.
         count: Their number, for a mesh that is no box.
         dim: The mesh's dimension.
+        window: The part of its image that a cropped mesh keeps. A field may cover that whole image.
+        mesh: The ``mesh`` table, if the field makes the mesh.
     """
 
     cells: tuple[int, ...] | None = None
     refined: tuple[int, ...] | None = None
     count: int | None = None
     dim: int | None = None
+    window: Window | None = None
+    mesh: MeshSection | None = None
 
     @property
     def counts(self) -> set[int]:

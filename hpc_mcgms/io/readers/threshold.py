@@ -9,13 +9,18 @@ from mpi4py import MPI
 
 from hpc_mcgms.errors import InputError
 from hpc_mcgms.io.readers import arrays
+from hpc_mcgms.io.readers.cropping import in_stored_order
 from hpc_mcgms.io.readers.field import Field
 from hpc_mcgms.io.readers.pixels import BLACK, WHITE
 from hpc_mcgms.io.readers.protocols import Request
+from hpc_mcgms.io.readers.surroundings import find_surroundings, middle_of, sample_step
 from hpc_mcgms.parallel import collective, log
 
 _BINS = 2**16
 """Of the histogram: one for each level of a 16-bit scan."""
+
+_APART = 3.5
+"""Two phases have means so many standard deviations apart. A Gaussian's halves have 2.7."""
 
 
 def segmented(comm: MPI.Comm, found: Field, request: Request) -> Field:
@@ -26,12 +31,17 @@ def segmented(comm: MPI.Comm, found: Field, request: Request) -> Field:
             f"{name}.threshold needs one grey level for each cell, and a value for each phase, as "
             f"in {name}.regions = {{ dark = 100.0, bright = 1.0 }}."
         )
-    low, high, whole = _survey(comm, found)
+    low, high, whole, sample = _survey(comm, found)
     if not low < high:
         raise InputError(f"{found.source} has only one grey level. Remove {name}.threshold.")
-    if not isinstance(level, float):
+    found = _with_surroundings(found, request, sample)
+    if found.outside is not None:
+        low, high, whole, _ = _survey(comm, found)
+    if not isinstance(level, float) and low < high:
         level = _automatic(comm, found, low, high, whole)
-    if not low < level <= high:
+    if not (isinstance(level, float) and low < level <= high):
+        if found.outside is not None and not low < high:
+            raise InputError(f"mesh.outside leaves {found.source} no two grey levels. Change it.")
         raise InputError(
             f"{name}.threshold = {level:g} separates nothing: the values of {found.source} run "
             f'from {low:g} to {high:g}. Give a level between them, or "auto".'
@@ -42,25 +52,71 @@ def segmented(comm: MPI.Comm, found: Field, request: Request) -> Field:
     return replace(found, threshold=level, colours=dict(enumerate(shown)))
 
 
-def _own_values(comm: MPI.Comm, found: Field) -> Iterator[np.ndarray]:
-    """The finite values of this rank's share of the field, in parts."""
+def _with_surroundings(found: Field, request: Request, sample: np.ndarray) -> Field:
+    """Without the levels around a core, if the case names them or they would mislead Otsu."""
+    section, shape = request.expected.mesh, in_stored_order(found).shape
+    named = section and section.outside
+    if named is not None:
+        try:
+            level = float(named)  # type: ignore[arg-type]
+        except (TypeError, ValueError):
+            raise InputError(
+                f"mesh.outside = {named!r}: beside a threshold, give the one grey level at which "
+                "the air ends."
+            ) from None
+    elif (around := find_surroundings(sample, shape)) is None:
+        return found
+    elif request.keys.threshold == "auto" and _has_two_phases(around.middle):
+        level = around.level
+        if section is not None:
+            log.warning(
+                "%s: the grey levels %s %.10g lie only around the sample, so they are taken for "
+                "the air around a core, and are left out of the threshold and the porosity. To "
+                "confirm this, set mesh.outside = %.10g; else give the threshold as a level.",
+                *(found.source, "up to" if level < around.middle.mean() else "from", level, level),
+            )
+    else:
+        is_air = around.level < around.middle.mean() and np.ptp(around.middle) > 0
+        return replace(found, air=around.level if is_air else None)
+    is_dark = level < middle_of(sample, shape)
+    return replace(found, outside=(-np.inf, level) if is_dark else (level, np.inf), masked=True)
+
+
+def _has_two_phases(values: np.ndarray) -> bool:
+    """Whether Otsu's classes lie well apart, by Ashman's D."""
+    if not np.ptp(values):
+        return False
+    counts, edges = np.histogram(values, 256)
+    is_bright = values >= edges[otsu(counts)]
+    dark, bright = values[~is_bright], values[is_bright]
+    return bool(bright.mean() - dark.mean() > _APART * np.sqrt((dark.var() + bright.var()) / 2))
+
+
+def _own_values(comm: MPI.Comm, found: Field) -> Iterator[tuple[int, np.ndarray]]:
+    """This rank's share of the field in parts, each with the place of its first value."""
+    found = in_stored_order(found)
     if found.data is not None:
         mine = arrays.share(MPI.COMM_SELF if found.serial else comm, prod(found.shape))
         for part in arrays.slabs(mine):
             values = found.read(np.arange(part.start, part.stop))[:, 0]
             for piece in arrays.pieces(len(values)):
-                yield values[piece][np.isfinite(values[piece])]
+                yield part.start + piece.start, values[piece]
 
 
-def _survey(comm: MPI.Comm, found: Field) -> tuple[float, float, bool]:
-    """The least and the greatest value, and whether all are whole numbers. Collective."""
+def _survey(comm: MPI.Comm, found: Field) -> tuple[float, float, bool, np.ndarray]:
+    """The least and the greatest value, whether all are whole, and a sample. Collective."""
     low, high, whole = np.inf, -np.inf, True
+    step = sample_step(found.shape)
+    sample = [np.zeros(0)]
     with collective(comm):
-        for values in _own_values(comm, found):
+        for first, values in _own_values(comm, found):
+            sample.append(values[-first % step :: step].copy())
+            values = values[np.isfinite(values)]
             low, high = values.min(initial=low), values.max(initial=high)
             whole = whole and bool((values == np.rint(values)).all())
-    lows, highs, wholes = zip(*comm.allgather((float(low), float(high), whole)), strict=True)
-    return min(lows), max(highs), all(wholes)
+    mine = float(low), float(high), whole, np.concatenate(sample)
+    lows, highs, wholes, samples = zip(*comm.allgather(mine), strict=True)
+    return min(lows), max(highs), all(wholes), np.concatenate(samples)
 
 
 def _automatic(comm: MPI.Comm, found: Field, low: float, high: float, whole: bool) -> float:
@@ -68,7 +124,8 @@ def _automatic(comm: MPI.Comm, found: Field, low: float, high: float, whole: boo
     step = 1.0 if whole and high - low < _BINS else (high - low) / _BINS
     counts = np.zeros(_BINS, np.int64)
     with collective(comm):
-        for values in _own_values(comm, found):
+        for _, values in _own_values(comm, found):
+            values = values[np.isfinite(values)]
             bins = np.minimum((values - low) / step, _BINS - 1).astype(np.int64)
             counts += np.bincount(bins, minlength=_BINS)
     comm.Allreduce(MPI.IN_PLACE, counts)

@@ -63,12 +63,20 @@ class VoxelPores(Pores):
         return pairs[below < lattice.halo.size]
 
     def overlap(self, axis: int) -> float:
-        """The share of the pores on a side that have one beyond, over that of all pores."""
-        near, lattice = self.lattice.near[:, 2 * axis] < self.lattice.halo.size, self.lattice
-        side = lattice.touching(2 * axis)
-        counts = [(near & side).sum() * 1.0, side.sum(), near.sum(), len(near)]
-        joined, on_side, inside, everywhere = self.mesh.comm.allreduce(np.array(counts))
-        return joined * everywhere / (on_side * inside) if on_side * inside else 1.0
+        """The share of the pores on the two sides that have one beyond, over that of all pores.
+
+        It is 1 if the image changes no more between those sides than between some inner layers.
+        """
+        lattice, count = self.lattice, self.mesh.counts[axis]
+        layer = self.mesh.brick.along(self.mesh.brick.sites, axis)
+        has_below = lattice.near[:, 2 * axis] < lattice.halo.size
+        counts = [np.bincount(each, minlength=count) for each in (layer, layer[has_below])]
+        pores, joined = self.mesh.comm.allreduce(np.array(counts))
+        both = pores + np.roll(pores, 1)
+        changes = both - 2 * joined
+        if changes[0] <= changes[1:].max(initial=0) or not joined.any():
+            return 1.0
+        return joined[0] / both[0] * both.sum() / joined.sum()
 
     def constrained(self, drive: Drive) -> np.ndarray:
         """Solid holds every pore. Without any, a flow needs two open ends and sides that slip."""

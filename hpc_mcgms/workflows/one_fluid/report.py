@@ -131,6 +131,8 @@ def upscaling(summary: Mapping[str, Any], blocks: Measured, md: float) -> Rows:
     if summary["discretisation"] == "staggered":
         rows.append(("lost in narrow gaps", _numbers(summary["narrow_share"], "{:.0f} %", 100)))
     rows += [(f"tensor, {axis}", _numbers(K[a], scale=scale)) for a, axis in enumerate(axes)]
+    if "y_direction" in summary:
+        rows.append(("  y runs", summary["y_direction"]))
     rows.append(("principal values", _numbers(summary["principal_permeability"], scale=scale)))
     if len(blocks.directional) > 1:
         shape = " x ".join(map(str, summary["blocks"]))

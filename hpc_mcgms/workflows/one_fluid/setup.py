@@ -7,6 +7,7 @@ from hpc_mcgms.errors import InputError
 from hpc_mcgms.io.case.common import METRES
 from hpc_mcgms.io.case.stokes import StokesCase
 from hpc_mcgms.io.media.load import load_pores
+from hpc_mcgms.io.media.scan_checks import check_scan
 from hpc_mcgms.io.media.voxels import solving_with
 from hpc_mcgms.mesh.blocks import CoarseGrid
 from hpc_mcgms.mesh.mesh import Mesh
@@ -40,6 +41,15 @@ def load(case: StokesCase, comm: MPI.Comm, mesh: Mesh | None = None) -> Mesh:
         mesh = load_pores(case.mesh, comm) if mesh is None else mesh
     if case.mesh.depth is not None and mesh.dim == 3:
         raise InputError("mesh.depth is for a 2D micromodel, and this mesh is 3D. Remove it.")
+    if mesh.scan and mesh.dim == 3 and 1 in mesh.scan.cells:
+        axis = 2 - mesh.scan.cells[::-1].index(1)
+        log.warning(
+            "%s is one voxel thick along %s, but %s keeps it in 3D, so a flow along it runs "
+            "between two plates one voxel apart. For a 2D image, remove that key, or %s.",
+            *(mesh.scan.source, "xyz"[axis], case.mesh.key_in_3d(axis) or "the case"),
+            "write it for 2D" if axis == 2 else "save the image with two axes",
+        )
+    check_scan(mesh, case.mesh)
     if isinstance(mesh, Voxels):
         return spread(mesh)[0] if is_image(mesh) else mesh.stored()
     return mesh
@@ -67,7 +77,10 @@ def tolerance_of(case: StokesCase, mesh: Mesh, *, for_flow: bool = False) -> flo
 def blocks_of(case: StokesCase, mesh: Mesh) -> CoarseGrid:
     """The coarse grid."""
     voxels = np.array(mesh.lattice if is_image(mesh) else [0] * mesh.dim)
-    grid = CoarseGrid.uniform(mesh.bounds, case.coarse.blocks or (1 + (voxels >= HALVED)).tolist())
+    blocks = case.coarse.blocks or (1 + (voxels >= HALVED)).tolist()
+    if mesh.scan and len(blocks) == len(mesh.scan.window.cells):
+        blocks = [blocks[axis] for axis in mesh.scan.axes]
+    grid = CoarseGrid.uniform(mesh.bounds, blocks)
     if is_image(mesh) and (voxels < grid.shape).any():
         raise InputError(
             f"coarse.blocks = {list(grid.shape)} has more blocks than the image has voxels, "
@@ -97,6 +110,11 @@ def millidarcies(case: StokesCase, mesh: Mesh) -> float:
                 'in mD. Give mesh.pixel_size, such as "5 um", or --pixel-size.'
             )
             return np.nan
+        if unit not in (None, "m") and mesh.scan and mesh.scan.in_metres:
+            raise InputError(
+                f"{mesh.scan.source} names its own unit, by which a voxel is {pixel:.4g} m long, "
+                f'and length_unit = "{unit}" would convert that again. Remove length_unit.'
+            )
         if unit not in (None, "m") and pixel < 1e-3:
             raise InputError(
                 f"The image's file gives voxels of {pixel:.4g}, which seems to be in metres. "

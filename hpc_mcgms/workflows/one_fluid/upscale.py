@@ -52,6 +52,8 @@ def upscale(
         whole = sample.whole(fields=folder is not None and case.output.fields)
     figures = {"problem": "upscale", **_figures(whole, md), "blocks": grid.shape}
     figures |= {"boundary": section.boundary, "sample": "box" if core is None else "round"}
+    if mesh.scan:
+        figures["y_direction"] = mesh.scan.y_direction
     if timers.seconds["fine"] > QUIET:
         report.announce(figures)
     report.warn_of_flows(figures, mesh)
@@ -74,7 +76,7 @@ def upscale(
 
 
 def _core(case: StokesCase, mesh: Mesh) -> Core | None:
-    if not case.upscale.may_be_round:
+    if not case.upscale.may_be_core(is_marked=bool(mesh.scan and mesh.scan.inside)):
         return None
     return round_sample(mesh, volumes_of(mesh), named=case.upscale.sample == "round")
 
