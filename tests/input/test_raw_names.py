@@ -47,6 +47,7 @@ CUBE = K[:4, :, :4]
         ("a_2024_01_02_0006_0004_0005_04000nm.raw", BYTES, K),
         ("a_6x4_5slices.bin", BYTES, K),
         ("a_6x4.img", BYTES, K),
+        ("a_16bit_6x4x5_segmented.raw", BYTES, K),
         ("a_6x4x5_float64.dat", K.astype("<f8").tobytes(), K),
         ("rock4.raw", CUBE.astype("u1").tobytes(), CUBE),
         ("a_4c_uint16.raw", CUBE.astype("<u2").tobytes(), CUBE),
@@ -71,6 +72,8 @@ def test_the_voxel_size_in_a_name(save, box, caplog):
 def test_a_type_that_only_the_size_tells_is_named(save, grid, caplog):
     assert np.array_equal(grid({}, file=save("c_6x4x5.raw", K.astype("<u2").tobytes())), K)
     assert "taken as little-endian uint16" in caplog.text
+    two_layers = save("c_6x4.raw", BYTES[:48])
+    assert np.array_equal(grid({"cells": [6, 4]}, file=two_layers, layer=2), K[1])
 
 
 def test_cells_that_contradict_the_name_or_the_header_win_with_a_warning(save, grid, caplog):
@@ -110,6 +113,12 @@ def test_a_scan_as_text_takes_its_shape_from_its_name(save, grid, box, labels, w
     np.savetxt(path := save("g_6x4x5_2um.dat"), labels.reshape(-1, width), "%d")
     assert np.array_equal(np.isnan(grid({"file": path, "pore": 0})), ROCK)
     assert box({"file": path, "pore": 0}) == [0, 0, 0, 12e-6, 8e-6, 10e-6]
+
+
+def test_a_stale_header_does_not_stop_a_case_with_cells(save, grid, caplog):
+    save("i.mhd", mhd("i.raw", DimSize="9 9 9"))
+    assert np.array_equal(grid({"cells": [6, 4, 5]}, file=save("i.raw", BYTES)), K)
+    assert "i.mhd does not fit" in caplog.text
 
 
 def test_names_that_do_not_fit(save, grid):

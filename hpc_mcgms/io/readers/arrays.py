@@ -21,6 +21,9 @@ _PIECE = 2**16
 _DENSE = 0.5
 """Rows are read whole if at least this share of their values is asked for."""
 
+_FILTER_COPIES = 3
+"""HDF5 may take so many times a chunk's size to decompress it."""
+
 _MOST_NAMES = 30
 """Of those that a message lists."""
 
@@ -50,7 +53,12 @@ class Dataset:
 
     def __getitem__(self, part: Any) -> np.ndarray:
         with reading(self.path, "HDF5"), hdf5_file(self.path) as file:
-            values = file[self.name][part]
+            dataset = file[self.name]
+            try:
+                values = dataset[part]
+            except OSError:  # A filter fails alike on damage, and without room for its chunk.
+                np.empty((_FILTER_COPIES, *(dataset.chunks or ())), self.dtype)
+                raise
         is_signed = values.dtype.kind == "i" and self.dtype.kind == "u"  # As netCDF stores them.
         return values.view(self.dtype) if is_signed else values
 

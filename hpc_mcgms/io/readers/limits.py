@@ -23,7 +23,9 @@ SERIAL_VALUES = 2**30
 HEADER_BYTES = 2**24
 """Of the text that describes a scan's voxels."""
 
-ARCHIVE_FILES = 100_000
+SERIES_FILES = 100_000
+"""Of an archive, or of the series that a header names."""
+
 GRDECL_CELLS = 2**27
 CELLS_PER_RANK = 2**28
 INCLUDE_DEPTH = 16
@@ -74,13 +76,14 @@ def check_memory(source: object, error: BaseException | None) -> None:
 
 @contextmanager
 def naming_lack_of_memory(source: object) -> Iterator[None]:
-    """Turn a bare ``MemoryError`` into one that names the file that was being read."""
+    """Turn any error that a lack of memory causes into an ``OutOfMemoryError`` for this file."""
     try:
         yield
     except McgmsError:
         raise
-    except MemoryError as error:
+    except Exception as error:
         check_memory(source, error)
+        raise
 
 
 def implausible(values: np.ndarray) -> np.ndarray:

@@ -149,9 +149,9 @@ def _list_tar(unpacker: Unpacker, archive: tarfile.TarFile) -> None:
 
 def _counted(path: Path, entries: Iterable[Any]) -> Iterator[Any]:
     for number, entry in enumerate(entries):
-        if number >= limits.ARCHIVE_FILES:
+        if number >= limits.SERIES_FILES:
             raise InputError(
-                f"{path} has more than the limit of {limits.ARCHIVE_FILES:,} files. Unpack it "
+                f"{path} has more than the limit of {limits.SERIES_FILES:,} files. Unpack it "
                 "yourself."
             )
         yield entry

@@ -22,7 +22,7 @@ from hpc_mcgms.io.readers.volumes.header import (
 from hpc_mcgms.io.readers.volumes.reader import HeaderReader
 
 _FIRST_LINE = re.compile(r"(?i)\s*#\s*(?:AmiraMesh|Avizo)\s+(?:3D\s+)?(ASCII|BINARY)(-LITTLE)?")
-_MARK = rb"(?m)^[ \t]*@(\d+)[ \t]*(?:\r\n|\n|\r(?=[^\n]))"
+_MARK = rb"(?m)^[ \t]*@(\d+)[ \t]*\r?\n"
 """The line before the values of a data section."""
 
 _DEFINITION = re.compile(r"(?im)^\s*define\s+(\w+)((?:[ \t]+\d+)+)")

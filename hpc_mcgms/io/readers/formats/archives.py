@@ -19,6 +19,7 @@ from hpc_mcgms.errors import InputError, McgmsError
 from hpc_mcgms.io.case.common import ArrayKeys
 from hpc_mcgms.io.readers import arrays, limits, registry, unpacking
 from hpc_mcgms.io.readers.field import Field
+from hpc_mcgms.io.readers.formats import xdmf_tree
 from hpc_mcgms.io.readers.formats.pictures import Pictures
 from hpc_mcgms.io.readers.formats.raw_headers import HEADER_SUFFIXES, RAW_SUFFIXES
 from hpc_mcgms.io.readers.formats.tiff import Tiff, is_stack
@@ -104,7 +105,8 @@ def _unpack_scan(unpacker: Unpacker, wanted: PurePosixPath) -> Path:
     if not needed:
         raise _choice(unpacker, list(scans), f"has no {wanted}")
     if wanted in members:  # World files, and the HDF5 of an XDMF file, share its name.
-        kin = [m for m in members if m.parent == wanted.parent and m not in scans]
+        is_xdmf = suffix(wanted) in xdmf_tree.SUFFIXES
+        kin = [m for m in members if m.parent == wanted.parent and (is_xdmf or m not in scans)]
         needed = needed + [m for m in kin if m.name.startswith(f"{wanted.stem}.")]
     first, *_ = unpacker.unpack(needed)
     if wanted not in members and len(needed) > 1 and is_stack(first):
@@ -146,9 +148,9 @@ def _named_members(unpacker: Unpacker, note: PurePosixPath) -> list[PurePosixPat
     """The other members that a header names; None if it is no header."""
     path = unpacker.folder / note
     header = header_of(path, strict=False)
-    beside = [m for m in unpacker.sizes if m.parent == note.parent and m != note]
     if header is None:
         return None
+    beside = [m for m in unpacker.sizes if m.parent == note.parent and m != note]
     if suffix(note) in (".info", ".txt"):  # It goes by its own name, and names no file.
         stem = note.stem
         named = [m for m in beside if suffix(m) in RAW_SUFFIXES and m.name.startswith(stem)]

@@ -100,7 +100,7 @@ def _files(entries: Entries, lines: list[str], slices: int) -> tuple[Path, ...]:
     step = numbers[2] if numbers[2:] else 1
     if not step:
         raise InputError(f"{path}: the files of ElementDataFile go in steps of 0. Give 1.")
-    return numbered_files(path, series[1], range(first, last + np.sign(step), step))
+    return numbered_files(path, series[1], range(first, last + (1 if step > 0 else -1), step))
 
 
 def _unit(entries: Entries) -> float | None:

@@ -113,7 +113,7 @@ def _files(entries: Entries, lines: list[str]) -> tuple[Path, ...]:
         raise entries.refuse(("data file",), "List the files after that line")
     if series := re.fullmatch(r"(\S*%\S*)\s+(-?\d+)\s+(-?\d+)\s+(-?[1-9]\d*)(\s+\d)?", name):
         first, last, step = map(int, series.group(2, 3, 4))
-        return numbered_files(path, series[1], range(first, last + np.sign(step), step))
+        return numbered_files(path, series[1], range(first, last + (1 if step > 0 else -1), step))
     if not name and ".nhdr" in path.name.lower():
         entries.required("data file")
     return (named_file(path, name),) if name else (path,)

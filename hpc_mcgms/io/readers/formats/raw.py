@@ -71,9 +71,15 @@ class Raw(FieldReader):
             header = _header_beside(path, strict=not request.expected.counts)
         if header is None:
             return _by_name(request)
-        log.info("%s is described by %s.", path, header.path.name)
         header = replace(header, dtype=np.dtype(dtype)) if dtype else header
-        data = read_values(header)
+        try:
+            data = read_values(header)
+        except InputError:
+            if prod(header.cells) in request.expected.counts or not request.expected.counts:
+                raise
+            log.warning("%s does not fit %s, and is passed over.", header.path.name, path)
+            return _by_name(request)
+        log.info("%s is described by %s.", path, header.path.name)
         if _is_list(request, prod(header.cells)):
             return Field(str(path), data, (prod(header.cells),), header.width)
         if cells := _cells_of_case(request, header.cells, header.path.name):
@@ -110,9 +116,7 @@ def _by_name(request: Request) -> Field:
     with reading(path, "raw values"):
         content = read_bytes(path) if is_compressed(path) else None
         size = path.stat().st_size if content is None else len(content)
-    dtype = name.dtype
-    if request.keys.dtype or size in counts:
-        dtype = np.dtype(request.keys.dtype or "uint8")
+    dtype = _number_type(request, name, size)
     cells = _cells_in_name(name, size, dtype)
     if cells is None and not counts:
         cells = name.cells or _refuse_shapeless(request, size, dtype)
@@ -150,6 +154,20 @@ def shaped(request: Request, found: Field, cells: tuple[int, ...] | None) -> Fie
         return found
     header = VoxelHeader(path, in_file_order(request, cells), found.data.dtype, (path,))
     return as_field(request, header, found.data)
+
+
+def _number_type(request: Request, name: NameFacts, size: int) -> np.dtype | None:
+    """The case's type or the name's; None if the file's size must tell it.
+
+    A byte for each voxel overrules the name, which a segmented scan may keep from its grey one.
+    """
+    counts = request.expected.counts
+    is_wide = name.dtype is None or name.dtype.itemsize > 1
+    are_bytes = size in counts or (is_wide and name.cells and size == prod(name.cells))
+    are_layers = counts and request.keys.layer and name.dtype is None
+    if request.keys.dtype or are_bytes or are_layers:
+        return np.dtype(request.keys.dtype or "uint8")
+    return name.dtype
 
 
 def _cells_in_name(name: NameFacts, size: int, dtype: np.dtype | None) -> tuple[int, ...] | None:

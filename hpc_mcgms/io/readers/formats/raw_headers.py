@@ -91,8 +91,8 @@ class VolumeGraphics(HeaderReader):
         entries = files[0]
         if entries.text("FileFormat").lower() not in ("", "raw"):
             raise entries.refuse(("FileFormat",), "Name the folder of slices, or export raw voxels")
-        cells = entries.counts("Size")
-        if any(file.counts("Size") != cells for file in files):
+        cells = (*entries.counts("Size"), 1, 1)
+        if any(file.counts("Size") != entries.counts("Size") for file in files):
             raise InputError(f"{path} names files of several sizes. Export the volume as one.")
         kind = squeezed(entries.text("Datatype"))
         bits = entries.choice({str(8 * n): n for n in (1, 2, 4, 8)}, "BitsPerElement")
@@ -107,7 +107,7 @@ class VolumeGraphics(HeaderReader):
             log.info("%s: the voxels are read as they are stored, and not mirrored.", path)
         return VoxelHeader(
             path,
-            (*cells[:2], (*cells, 1)[2] * len(files)),
+            (*cells[:2], cells[2] * len(files)),
             _number_type(entries, f"{letter}{bits}"),
             tuple(named_file(path, file.required("Name")) for file in files),
             skip=entries.whole("SkipHeader", default=0),

@@ -37,7 +37,7 @@ def as_field(request: Request, header: VoxelHeader, data: Any) -> Field:
         )
     cells = header.cells[:3]
     steps, scale = _steps(request, header)
-    centre = header.centre if scale != 0 else None
+    centre = header.centre if scale != 0 and np.isfinite(header.centre or 0).all() else None
     axes = []
     for axis, (name, sign) in enumerate(_directions(header, len(cells))):
         if steps:

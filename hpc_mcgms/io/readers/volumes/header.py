@@ -163,7 +163,7 @@ class Entries:
         """The value, which must be there, as numbers of voxels."""
         self.required(*keys)
         found = self.numbers(*keys)
-        if not found or not all(n >= 1 and n.is_integer() for n in found):
+        if not found or not all(1 <= n < 2**40 and n.is_integer() for n in found):
             raise self.refuse(keys, "Give a whole number of voxels for each axis")
         return tuple(int(n) for n in found)
 
@@ -238,9 +238,8 @@ def same_name(one: Path | PurePosixPath, other: Path | PurePosixPath) -> bool:
 
 def numbered_files(header: Path, pattern: str, numbers: range) -> tuple[Path, ...]:
     """The files that a pattern such as ``slice%03d.raw`` names."""
-    if not re.fullmatch(r"[^%]*%\d{0,2}(\.\d{1,2})?[diu][^%]*", pattern) or not (
-        0 < len(numbers) <= limits.ARCHIVE_FILES
-    ):
+    is_pattern = re.fullmatch(r"[^%]*%\d{0,2}(\.\d{1,2})?[diu][^%]*", pattern)
+    if not (is_pattern and numbers) or numbers[limits.SERIES_FILES :]:
         raise InputError(
             f"{header}: '{pattern}' and its numbers name no series of files. Write them as in "
             "slice%03d.raw 1 100 1, with the first number, the last one and the step."

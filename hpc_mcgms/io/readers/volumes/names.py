@@ -15,7 +15,7 @@ _DECIMAL = r"\d+(?:[.,pd]\d+)?"
 _LENGTHS = re.compile(rf"(?<!\d)({_DECIMAL}(?:x{_DECIMAL}x{_DECIMAL})?)[ _-]?{_UNIT}")
 
 _TYPE = re.compile(
-    r"(?<![a-z])(?:(u|uint|ui|unsigned[_-]?|i|int|s|f|float|real)(8|16|32|64)"
+    r"(?<![a-z])(?:(u|uint|ui|unsigned[_-]?|i|int|f|float|real)(8|16|32|64)"
     r"|(u|unsigned[_-]?|signed[_-]?)?(?<!\d)(8|16|32|64)[ _-]?bits?"
     r"(?:[_-]?(unsigned|signed|float|real|u))?"
     r"|(uchar|ubyte|ushort|float|double))"
