@@ -1,17 +1,18 @@
 """Validate a case without solving it, and say what a run would take."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from mpi4py import MPI
 
-from hpc_mcgms.continua.threshold import conductivity
 from hpc_mcgms.io.case.elliptic import EllipticCase, Upscale
 from hpc_mcgms.io.case.stokes import StokesCase
 from hpc_mcgms.io.case.twophase import TwoPhaseCase
-from hpc_mcgms.io.results.raster import Raster, save_figure
+from hpc_mcgms.io.media.units import length_unit
+from hpc_mcgms.io.results.panels import Panel, save_panels
+from hpc_mcgms.io.results.raster import Raster
 from hpc_mcgms.mesh.blocks import CoarseGrid
 from hpc_mcgms.mesh.mesh import SIDES, Mesh
 from hpc_mcgms.parallel import Timers, log
@@ -27,23 +28,23 @@ class Survey:
         grid: Its coarse grid.
         rows: Labelled lines for the terminal.
         size: The bytes that this rank's share is expected to take.
-        panels: (m,) fields to draw, by title.
-        names: For panels of labels 0, 1, ..., the name of each label.
+        raster: The pixels of its picture.
+        panels: The fields to draw on them.
     """
 
     mesh: Mesh
     grid: CoarseGrid
     rows: list[tuple[str, str]]
     size: float
-    panels: dict[str, np.ndarray]
-    names: dict[str, list[str]] = field(default_factory=dict)
+    raster: Raster
+    panels: list[Panel]
 
 
 def check(case: Any, comm: MPI.Comm, picture: Path) -> list[tuple[str, str]]:
     """Read all that a run would, draw the medium, and return the lines to show. Collective."""
     surveys: dict[str, Any] = {"elliptic": _elliptic, "stokes": _stokes, "two-phase": _two_phase}
     found = surveys[case.problem](case, comm)
-    _draw(found, picture)
+    save_panels(picture, found.raster, found.panels, length_unit(case, found.mesh))
     sizes = np.array(comm.allgather(found.size)) / 2**20
     memory = (
         f"about {_rounded(sizes.max() + RANK_BYTES / 2**20)} MB on the largest of {comm.size} "
@@ -69,6 +70,7 @@ def _elliptic(case: EllipticCase, comm: MPI.Comm) -> Survey:
     )
     from hpc_mcgms.physics.diffusion.wells import Wells
     from hpc_mcgms.substructure.condensation import subdomain_kind
+    from hpc_mcgms.workflows.elliptic.report import medium_panels
 
     stored = None
     if case.basis.file is not None:
@@ -119,9 +121,9 @@ def _elliptic(case: EllipticCase, comm: MPI.Comm) -> Survey:
         kind = subdomain_kind(blocks, case.basis.wanted_subdomains, once=stored is None)
         rows += [("subdomains", kind)] * (kind != "direct")
         size = basis_bytes(case, blocks, kind)
-    logs = np.log10(conductivity(kappa))
-    panels = {"log₁₀ κ": logs, "continua": labels}
-    return Survey(mesh, grid, rows, size, panels, {"continua": names})
+    raster = Raster(mesh)
+    panels = medium_panels(raster, mesh, names, () if blocks is None else grid.lines)
+    return Survey(mesh, grid, rows, size, raster, panels)
 
 
 def _stokes(case: StokesCase, comm: MPI.Comm) -> Survey:
@@ -143,8 +145,11 @@ def _stokes(case: StokesCase, comm: MPI.Comm) -> Survey:
         ("discretisation", "staggered" if is_image(mesh) else "Taylor-Hood"),
         ("porosity", f"{meter.porosity[0]:.4g}; connected {', '.join(shares)}"),
     ]
-    panels, names = {"pores": meter.crossed(axes).astype(int)}, {"pores": ["shut", "connected"]}
-    return Survey(mesh, grid, rows, setup.flow_bytes(mesh), panels, names)
+    raster = Raster(mesh)
+    pores = raster.of_cells(meter.crossed(axes).astype(int), thin=True)
+    lines = grid.lines if case.coarse.blocks else ()
+    panel = Panel("pores", pores, names=["shut", "connected"], lines=lines)
+    return Survey(mesh, grid, rows, setup.flow_bytes(mesh), raster, [panel])
 
 
 def _macroscopic(case: TwoPhaseCase, comm: MPI.Comm) -> Survey:
@@ -155,12 +160,17 @@ def _macroscopic(case: TwoPhaseCase, comm: MPI.Comm) -> Survey:
     rows = [
         ("model", f"{'Brinkman' if case.closure.gradient else 'Darcy'}, {len(media)} closure(s)")
     ]
-    panels = {
+    blocks = CoarseGrid.uniform(grid.bounds, grid.shape.tolist())
+    raster = Raster(grid.mesh)
+    fields = {
         "log₁₀ permeability along x": np.log10(problem.permeability[grid.listed, 0]),
         "initial saturation": initial[grid.listed, 1],
     }
-    blocks = CoarseGrid.uniform(grid.bounds, grid.shape.tolist())
-    return Survey(grid.mesh, blocks, rows, len(grid.ids) * block_bytes(case), panels)
+    panels = [
+        Panel(title, raster.of_cells(values, thin=True), "cividis", lines=blocks.lines)
+        for title, values in fields.items()
+    ]
+    return Survey(grid.mesh, blocks, rows, len(grid.ids) * block_bytes(case), raster, panels)
 
 
 def _two_phase(case: TwoPhaseCase, comm: MPI.Comm) -> Survey:
@@ -185,10 +195,11 @@ def _two_phase(case: TwoPhaseCase, comm: MPI.Comm) -> Survey:
     ]
     if case.transport_method == "particles":
         rows.append(("particles", f"{cells * case.particles.per_cell:,}"))
-    title = "initial phases"
-    return Survey(
-        mesh, grid, rows, flow_bytes(case, mesh), {title: phase}, {title: ["phase 1", "phase 2"]}
-    )
+    raster = Raster(mesh)
+    lines = () if case.run.mode == "fine" else grid.lines
+    picture = raster.of_cells(phase, thin=True)
+    panel = Panel("initial phases", picture, names=["phase 1", "phase 2"], lines=lines)
+    return Survey(mesh, grid, rows, flow_bytes(case, mesh), raster, [panel])
 
 
 def _mesh_rows(mesh: Mesh, grid: CoarseGrid) -> list[tuple[str, str]]:
@@ -212,34 +223,3 @@ def _some(items: list[str], most: int = 12) -> str:
 
 def _rounded(number: float) -> str:
     return f"{max(1, float(f'{number:.2g}')):,.0f}"
-
-
-def _draw(found: Survey, path: Path) -> None:
-    raster = Raster(found.mesh)
-    pictures = {title: raster.of_cells(values) for title, values in found.panels.items()}
-    left, right, bottom, top = raster.extent
-    aspect = float(np.clip((top - bottom) / (right - left), 0.25, 2))
-    lines = [found.grid.lines["xyz".index(axis)] for axis in raster.axes]
-
-    def draw(figure: Any) -> None:
-        from matplotlib import colormaps
-
-        panels = figure.subplots(1, len(pictures), squeeze=False)[0]
-        for axes, (title, picture) in zip(panels, pictures.items(), strict=True):
-            style: dict[str, Any] = {"cmap": "cividis", "interpolation": "nearest"}
-            if names := found.names.get(title):
-                colours = colormaps["coolwarm" if len(names) < 3 else "turbo"].resampled(len(names))
-                style |= {"cmap": colours, "vmin": -0.5, "vmax": len(names) - 0.5}
-            image = axes.imshow(picture, origin="lower", extent=raster.extent, **style)
-            axes.set(title=title, xlabel=raster.axes[0], ylabel=raster.axes[1], facecolor="white")
-            axes.set(aspect="auto", box_aspect=aspect, autoscale_on=False)
-            axes.ticklabel_format(scilimits=(-2, 5))
-            bar = figure.colorbar(image, ax=axes, shrink=0.8)
-            if names and len(names) <= 12:
-                bar.set_ticks(range(len(names)), labels=[n[:16] for n in names], parse_math=False)
-            if max(map(len, lines)) <= 41:
-                axes.vlines(lines[0], bottom, top, color="0.6", linewidth=0.4)
-                axes.hlines(lines[1], left, right, color="0.6", linewidth=0.4)
-
-    width = 4.5 / aspect**0.5
-    save_figure(found.mesh.comm, path, (len(pictures) * (width + 1.8), width * aspect + 1), draw)

@@ -2,7 +2,7 @@
 
 import os
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import cache
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self, get_args, get_origin
@@ -183,6 +183,25 @@ class MeshSection(ArrayKeys):
     """Further XDMF files with tags of facets or cells."""
 
     _keys_in_3d: dict[int, str] = PrivateAttr(default_factory=dict)
+    _in_metres: bool = PrivateAttr(default=False)
+
+    @model_validator(mode="wrap")
+    @classmethod
+    def _note_unit(cls, table: Any, validate: Callable[[Any], Self]) -> Self:
+        section = validate(table)
+        if isinstance(table, Mapping):
+            given = {str(key).lower(): value for key, value in table.items()}.get("pixel_size")
+            lengths = given if isinstance(given, list | tuple) else [given]
+            section._in_metres = any(
+                isinstance(length, str) and length.strip().endswith(tuple(METRES))
+                for length in lengths
+            )
+        return section
+
+    @property
+    def in_metres(self) -> bool:
+        """Whether ``pixel_size`` was given with a unit, so that the mesh's lengths are metres."""
+        return self._in_metres
 
     @model_validator(mode="after")
     def _one_size(self) -> Self:

@@ -11,16 +11,18 @@ from hpc_mcgms.io.results.closure import Closure
 from hpc_mcgms.io.results.raster import save_figure
 from hpc_mcgms.physics.macroscopic.closure import SATURATIONS, State, settled, tabulate
 from hpc_mcgms.workflows.calibration.replay import TIMES, Replay
-from hpc_mcgms.workflows.two_phase.plots import CONTINUA
+from hpc_mcgms.workflows.two_phase.plots import CONTINUA, LEAST_RANGE
 
 _MODELS = {"multicontinuum": "-", "classical": "--"}
 _SATURATION = "saturation of phase 2"
 
 
-def closure(comm: MPI.Comm, folder: Path, found: Closure) -> None:
+def closure(comm: MPI.Comm, folder: Path, found: Closure, unit: str | None) -> None:
     """closure.png: the fitted functions in the settled states, shaded beyond the floods' range."""
 
     def draw(figure: Any) -> None:
+        from hpc_mcgms.io.results.ticks import scale_axis
+
         panels = figure.subplots(2, 3, sharex=True).ravel()
         relative, flow, trapped, capillary, factors, lengths = panels
         for model, style in reversed(_MODELS.items()):
@@ -45,6 +47,9 @@ def closure(comm: MPI.Comm, folder: Path, found: Closure) -> None:
         for axes, label in zip(panels, (*labels, "$P_2 - P_1$", "factor", "length"), strict=True):
             axes.set(ylabel=label, xlim=(0, 1), xlabel=_SATURATION * (axes in panels[3:]))
             axes.axvspan(found.validity.saturation, 1, color="0.9", zorder=0)
+        trapped.update_datalim([(0, 0), (0, LEAST_RANGE)])
+        trapped.autoscale(axis="y")
+        scale_axis(lengths.yaxis, unit)
         for axes in (relative, flow, factors, lengths):
             axes.legend(framealpha=0.8, edgecolor="none")
 
@@ -71,6 +76,7 @@ def floods(comm: MPI.Comm, folder: Path, found: Closure, replays: Sequence[Repla
             )
             place = (np.cumsum(volumes) - volumes / 2) / volumes.sum()
             panels[3].plot(place, course.saturations[TIMES // 4, :, 1], **look)
+        panels[1].update_datalim([(0, 0), (0, LEAST_RANGE)])
         profile = f"{_SATURATION} after {held.injected[TIMES // 4]:.2g} pore volumes"
         labels = _SATURATION, "saturation of ganglia", "apparent viscosity", profile
         for axes, label in zip(panels, labels, strict=True):

@@ -11,6 +11,7 @@ from pydantic import BaseModel
 
 from hpc_mcgms.errors import InputError
 from hpc_mcgms.io.case import load_case
+from hpc_mcgms.io.media.units import length_unit
 from hpc_mcgms.io.results import closure as files
 from hpc_mcgms.io.results.closure import Closure, Curves, Validity
 from hpc_mcgms.io.results.folder import Result, prepare, summarise, withdraw, writing
@@ -63,7 +64,7 @@ def calibrate(
         with timers("output"):
             files.write(comm, folder / files.NAME, closure)
             export.write(comm, folder, closure)
-            plots.closure(comm, folder, closure)
+            plots.closure(comm, folder, closure, length_unit(checked))
             plots.floods(comm, folder, closure, replays)
         _warn(closure, found)
         figures: dict[str, Any] = {

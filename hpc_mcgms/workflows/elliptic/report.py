@@ -7,8 +7,11 @@ from typing import Any
 import numpy as np
 
 from hpc_mcgms.continua.threshold import conductivity
-from hpc_mcgms.io.results.raster import Raster, save_figure
+from hpc_mcgms.io.media.units import length_unit
+from hpc_mcgms.io.results.panels import Panel, save_panels
+from hpc_mcgms.io.results.raster import Raster
 from hpc_mcgms.io.results.xdmf import Fields
+from hpc_mcgms.mesh.mesh import Mesh
 from hpc_mcgms.parallel import log
 from hpc_mcgms.physics.diffusion.model import EllipticModel
 from hpc_mcgms.physics.diffusion.problem import EllipticProblem
@@ -16,6 +19,12 @@ from hpc_mcgms.substructure.system import CoarseSystem
 
 LARGE_ERROR = 5.0
 """In percent. The paper's own errors start here, and a user should know of any such."""
+
+SINGLE_PRECISION = 1e-6
+"""What the round-off of a file's numbers can do to log₁₀ κ."""
+
+SOLVED = 1e-10
+"""An error below this share of the solution's range is round-off."""
 
 
 def describe(model: EllipticProblem) -> dict[str, Any]:
@@ -144,55 +153,30 @@ def write_upscaled(
 def plot(model: EllipticProblem, path: Path, u: np.ndarray, fine: np.ndarray | None) -> None:
     """Draw the medium, its continua, the solution and, with a reference, the error. Collective."""
     mesh = model.mesh
-    raster, kappa = Raster(mesh.geometry), mesh.cell_data["kappa"]
+    raster = Raster(mesh.geometry)
+    has_basis = isinstance(model, EllipticModel)
     picture_of = raster.of_points if mesh is mesh.geometry else raster.of_cells
-    logs = np.log10(conductivity(kappa))
-    panels = {
-        "log₁₀ κ": raster.of_cells(logs),
-        "continua": raster.of_cells(model.mesh.cell_data["continuum"]),
-        "multiscale solution": picture_of(mesh.field(u)),
-    }
+    solution = picture_of(mesh.field(u), thin=True)
+    lines = model.grid.lines if has_basis else ()
+    panels = medium_panels(raster, mesh, model.continua.names, lines)
+    panels.append(Panel("multiscale solution" if has_basis else "solution", solution))
     if fine is not None:
-        panels["error: multiscale - fine"] = picture_of(mesh.field(u - fine))
-    left, right, bottom, top = raster.extent
-    shape = np.clip((top - bottom) / (right - left), 0.25, 2)
-    rows, columns = (len(panels), 1) if shape < 0.5 else (1, len(panels))
-    width = 7 if shape < 0.5 else 3 / max(shape, 1) ** 0.5
-
-    def draw(figure: Any) -> None:
-        for axes, (title, picture) in zip(
-            figure.subplots(rows, columns), panels.items(), strict=True
-        ):
-            style = _style(title, picture, model.continua.names)
-            image = axes.imshow(
-                picture, origin="lower", extent=raster.extent, aspect="auto", **style
-            )
-            axes.set(title=title, xlabel=raster.axes[0], ylabel=raster.axes[1], box_aspect=shape)
-            axes.set_facecolor("0.85")
-            bar = figure.colorbar(image, ax=axes, shrink=0.85)
-            if title == "continua":
-                _label_continua(axes, bar, model, raster.axes)
-
-    save_figure(model.comm, path, (columns * (width + 1.6), rows * (width * shape + 1.1)), draw)
+        values = solution[np.isfinite(solution)]
+        noise = (
+            SOLVED * np.ptp(values) + 100 * np.spacing(abs(values).max()) if len(values) else 0.0
+        )
+        error = picture_of(mesh.field(u - fine), thin=True)
+        panels.append(Panel("error: solution − reference", error, "RdBu_r", noise, signed=True))
+    save_panels(path, raster, panels, length_unit(model.case, mesh.geometry))
 
 
-def _style(title: str, picture: np.ndarray, names: Sequence[str]) -> dict[str, Any]:
-    from matplotlib import colormaps
-
-    if title == "continua":
-        colours = colormaps["coolwarm" if len(names) < 3 else "turbo"].resampled(len(names))
-        return {"cmap": colours, "vmin": -0.5, "vmax": len(names) - 0.5, "interpolation": "nearest"}
-    if title.startswith("error"):
-        largest = np.abs(np.nan_to_num(picture)).max() or 1.0
-        return {"cmap": "RdBu_r", "vmin": -largest, "vmax": largest}
-    return {"cmap": "viridis" if "solution" in title else "cividis"}
-
-
-def _label_continua(axes: Any, bar: Any, model: EllipticProblem, plane: Sequence[str]) -> None:
-    names = model.continua.names
-    if len(names) <= 12:
-        bar.set_ticks(range(len(names)), labels=[name[:16].replace("$", r"\$") for name in names])
-    if max(model.grid.shape) <= 40:
-        for axis, line in zip(plane, (axes.axvline, axes.axhline), strict=True):
-            for x in model.grid.lines["xyz".index(axis)][1:-1]:
-                line(x, color="white", linewidth=0.4)
+def medium_panels(
+    raster: Raster, mesh: Mesh, names: Sequence[str], lines: Sequence[np.ndarray]
+) -> list[Panel]:
+    """The pictures of κ, and of the continua under some coarse lines. Collective."""
+    logs = raster.of_cells(np.log10(conductivity(mesh.cell_data["kappa"])), thin=True)
+    labels = raster.of_cells(mesh.cell_data["continuum"], thin=True)
+    return [
+        Panel("log₁₀ κ", logs, "cividis", SINGLE_PRECISION),
+        Panel("continua", labels, names=names, lines=lines),
+    ]

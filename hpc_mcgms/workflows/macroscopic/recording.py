@@ -2,12 +2,12 @@
 
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from hpc_mcgms.io.results.folder import prepare
-from hpc_mcgms.io.results.raster import Raster, save_figure
+from hpc_mcgms.io.results.panels import Panel, save_panels
+from hpc_mcgms.io.results.raster import Raster
 from hpc_mcgms.io.results.xdmf import FieldWriter
 from hpc_mcgms.workflows.macroscopic.flood import HISTORY, Flood
 from hpc_mcgms.workflows.tables import write_csv
@@ -69,26 +69,20 @@ class Recorder:
         """Draw the last state, the curves and the animation."""
         if not (self._folder and self._every):
             return
-        flood, comm, extent = self._flood, self._grid.comm, self._raster.extent
+        flood = self._flood
+        comm = self._grid.comm
         pressure = flood.problem.doors.level + flood.flow.pressure[:, 0]
-        pictures = self._pictures(flood.S[:, 1], flood.S[:, 2], pressure)
-        aspect = float(np.clip((extent[3] - extent[2]) / (extent[1] - extent[0]), 0.15, 2))
-        titles = "saturation of phase 2", "saturation of ganglia", "pressure of phase 1"
-
-        def draw(figure: Any) -> None:
-            panels = figure.subplots(*((3, 1) if aspect < 0.6 else (1, 3)))
-            for axes, picture, title, colours in zip(
-                panels, pictures, titles, ("cividis", "Reds", "viridis"), strict=True
-            ):
-                image = axes.imshow(picture, origin="lower", extent=extent, cmap=colours)
-                axes.set(title=title, xlabel="x", ylabel="y", aspect="auto", box_aspect=aspect)
-                figure.colorbar(image, ax=axes, shrink=0.8)
-
-        size = (8, 3 * (6 * aspect + 1)) if aspect < 0.6 else (13, 3 * aspect + 1)
-        save_figure(comm, self._folder / "phases.png", size, draw)
+        second, ganglia, first = self._pictures(flood.S[:, 1], flood.S[:, 2], pressure, thin=True)
+        head = abs(flood.problem.head).max(initial=0) * self._grid.shape.max()
+        panels = [
+            Panel("saturation of phase 2", second, "cividis", plots.ROUND_OFF),
+            Panel("saturation of ganglia", ganglia, "Reds", plots.ROUND_OFF),
+            Panel("pressure of phase 1", first, noise=plots.ROUND_OFF * head),
+        ]
+        save_panels(self._folder / "phases.png", self._raster, panels, None)
         if len(self._history) > 1:
-            plots.history(comm, self._folder, self.history(), flood.clock.breakthrough_time)
+            plots.history(comm, self._folder, self.history(), flood.clock.breakthrough_time, head)
             plots.animation(comm, self._folder, len(self._times))
 
-    def _pictures(self, *fields: np.ndarray) -> list[np.ndarray]:
-        return [self._raster.of_cells(values[self._grid.listed]) for values in fields]
+    def _pictures(self, *fields: np.ndarray, thin: bool = False) -> list[np.ndarray]:
+        return [self._raster.of_cells(values[self._grid.listed], thin=thin) for values in fields]

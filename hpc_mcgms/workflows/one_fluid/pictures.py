@@ -7,7 +7,10 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 
+from hpc_mcgms.io.case.stokes import StokesCase
+from hpc_mcgms.io.media.units import length_unit
 from hpc_mcgms.io.results.folder import discard
+from hpc_mcgms.io.results.panels import Panel, save_panels
 from hpc_mcgms.io.results.raster import Raster, save_figure
 from hpc_mcgms.io.results.xdmf import FieldWriter
 from hpc_mcgms.mesh.mesh import Mesh
@@ -20,9 +23,17 @@ TALLEST = 4
 DECADES = 3
 """The picture shows so many powers of ten of the speed."""
 
+SOLVED = 1e-6
+"""Pressures and speeds below this share of what the force would give are the solver's error."""
 
-def write_flows(folder: Path, mesh: Mesh, flows: Mapping[str, np.ndarray]) -> None:
-    """Write (m, d + 1) velocities and pressures by suffix, and draw the first. Collective."""
+
+def write_flows(
+    folder: Path, mesh: Mesh, flows: Mapping[str, np.ndarray], case: StokesCase
+) -> None:
+    """Write (m, d + 1) velocities and pressures by suffix, and draw the first. Collective.
+
+    A flow with no suffix is the case's own. The others have a unit gradient and viscosity.
+    """
     if not flows:
         discard(mesh.comm, folder, "solution.xdmf", "solution.h5", "solution.png")
         return
@@ -32,36 +43,31 @@ def write_flows(folder: Path, mesh: Mesh, flows: Mapping[str, np.ndarray]) -> No
     FieldWriter(folder / "solution.xdmf", mesh).write({}, fields)
     moving = [key for key, x in flows.items() if mesh.comm.allreduce(int(x[:, :-1].any()))]
     suffix, raster = [*moving, *flows][0], Raster(mesh)
-    speed = raster.of_cells(np.linalg.norm(flows[suffix][:, :-1], axis=1))
-    pressure = raster.of_cells(np.nan_to_num(flows[suffix][:, -1], nan=-np.inf))
-    left, right, bottom, top = raster.extent
-    aspect = float(np.clip((top - bottom) / (right - left), 0.25, 2))
-
-    def draw(figure: Any) -> None:
-        from matplotlib.colors import LogNorm
-
-        fastest, panels = np.nan_to_num(speed).max() or 1.0, figure.subplots(1, 2)
-        slowest, where = fastest / 10**DECADES, {"origin": "lower", "extent": raster.extent}
-        images = [
-            panels[0].imshow(
-                speed.clip(slowest), norm=LogNorm(slowest, fastest), cmap="magma", **where
-            ),
-            panels[1].imshow(pressure, cmap="coolwarm", **where),
-        ]
-        along = f", flow along {suffix[1:]}" * bool(suffix) + ", middle plane" * (mesh.dim == 3)
-        for axes, image, title in zip(panels, images, ("speed", "pressure"), strict=True):
-            axes.set(title=title + along, xlabel=raster.axes[0], ylabel=raster.axes[1])
-            axes.set(facecolor="0.6", aspect="auto", box_aspect=aspect)
-            axes.ticklabel_format(scilimits=(-2, 4))
-            image.set_interpolation("nearest")
-            figure.colorbar(image, ax=axes, shrink=0.8)
-
-    width = 4.5 / aspect**0.5
-    save_figure(mesh.comm, folder / "solution.png", (2 * width + 3.2, width * aspect + 1), draw)
+    speed = raster.of_cells(np.linalg.norm(flows[suffix][:, :-1], axis=1), thin=True)
+    pressure = raster.of_cells(flows[suffix][:, -1], thin=True)
+    along = f", flow along {suffix[1:]}" * bool(suffix)
+    length = np.ptp(mesh.bounds, axis=0).max()
+    step = length / mesh.comm.allreduce(mesh.cell_count) ** (1 / mesh.dim)
+    gradient = 1.0 if suffix else float(np.linalg.norm(case.fluids.force or 0.0))
+    mobility = step**2 / (1.0 if suffix else case.fluids.viscosity)
+    panels = [
+        Panel(f"speed{along}", speed, "magma", SOLVED * gradient * mobility, decades=DECADES),
+        Panel(f"pressure{along}", pressure, "coolwarm", SOLVED * gradient * length),
+    ]
+    save_panels(folder / "solution.png", raster, panels, length_unit(case, mesh))
 
 
-def draw_study(comm: MPI.Comm, folder: Path, figures: Mapping[str, Any], length: float) -> None:
-    """Plot the permeability against the sample's size, and against the cells'. Collective."""
+def draw_study(
+    comm: MPI.Comm,
+    folder: Path,
+    figures: Mapping[str, Any],
+    length: float,
+    unit: str | None,
+) -> None:
+    """Plot the permeability against the sample's size, and against the cells'. Collective.
+
+    ``length`` is the sample's longest edge, and ``unit`` that of its lengths, if it is known.
+    """
     if "study" not in figures:
         discard(comm, folder, "study.png")
         return
@@ -70,9 +76,11 @@ def draw_study(comm: MPI.Comm, folder: Path, figures: Mapping[str, Any], length:
         *(figures[f"directional_permeability{u}"] for u in ("", "_md")),
     )
     axes = np.flatnonzero(own > 0)
-    scale, unit = (1.0, "length²") if in_md is None else (in_md[axes[0]] / own[axes[0]], "mD")
+    scale, measure = (1.0, "length²") if in_md is None else (in_md[axes[0]] / own[axes[0]], "mD")
 
     def draw(figure: Any) -> None:
+        from hpc_mcgms.io.results.ticks import length_text
+
         sizes, cells = figure.subplots(1, 2)
         shares = [boxes["share"] for boxes in study["sizes"]] + [1]
         for axis in axes:
@@ -89,12 +97,15 @@ def draw_study(comm: MPI.Comm, folder: Path, figures: Mapping[str, Any], length:
                 **style,
             )
         sizes.set(
-            xscale="log", ylabel=f"permeability, {unit}", title="Smaller samples, and their mean"
+            xscale="log",
+            ylabel=f"permeability in {measure}",
+            title="Smaller samples, and their mean",
         )
         sizes.set_xticks(shares, [f"1/{round(1 / s)}" if s < 1 else "1" for s in shares])
         sizes.set_xticks([], minor=True)
         top = min(sizes.get_ylim()[1], TALLEST * scale * own[axes].max())
-        sizes.set(xlabel=f"edge, over the sample's {length:.4g}", ylim=(0, top))
+        edge = length_text(length, unit)
+        sizes.set(xlabel=f"edge, over the sample's {edge}", ylim=(0, top))
         sizes.legend()
         share = study.get("resolution_share", 1)
         part = "The sample" if share == 1 else f"The middle {100 * share:.0f} % of each edge"

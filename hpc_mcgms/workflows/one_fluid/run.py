@@ -65,7 +65,8 @@ class StokesJob:
             with timers("output"):
                 withdraw(mesh.comm, folder)
                 values = np.column_stack([flow.velocity, flow.pressure])
-                pictures.write_flows(folder, mesh, {"": values} if case.output.fields else {})
+                flows = {"": values} if case.output.fields else {}
+                pictures.write_flows(folder, mesh, flows, case)
         journal.remove()
         return figures | setup.description(case, mesh), flow
 

@@ -10,6 +10,7 @@ import numpy as np
 from mpi4py import MPI
 
 from hpc_mcgms.io.case.stokes import StokesCase
+from hpc_mcgms.io.media.units import length_unit
 from hpc_mcgms.io.results.effective import by_block, write_effective
 from hpc_mcgms.io.results.folder import Result, summarise
 from hpc_mcgms.linalg.stopping import QUIET
@@ -67,9 +68,10 @@ def upscale(
     if folder is not None:
         with timers("output"):
             write_effective(comm, folder, grid, medium, blocks, two_point=True)
-            pictures.draw_study(comm, folder, figures, np.ptp(sample.box, axis=0).max())
+            unit = length_unit(case, mesh)
+            pictures.draw_study(comm, folder, figures, np.ptp(sample.box, axis=0).max(), unit)
             flows = {f"_{axis}": values for axis, (_, values) in journal.fields.items()}
-            pictures.write_flows(folder, mesh, flows)
+            pictures.write_flows(folder, mesh, flows, case)
     summary = summarise(comm, folder, figures | setup.description(case, mesh), timers)
     journal.remove()
     return Result(summary, report.upscaling(summary, parts, md), folder, blocks["permeability"])

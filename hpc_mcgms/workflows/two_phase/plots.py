@@ -8,17 +8,23 @@ import numpy as np
 from mpi4py import MPI
 
 from hpc_mcgms.io.results.folder import publishing
-from hpc_mcgms.io.results.raster import save_figure
+from hpc_mcgms.io.results.panels import PAIR
+from hpc_mcgms.io.results.raster import Raster, save_figure
 from hpc_mcgms.mesh.blocks import CoarseGrid
 from hpc_mcgms.parallel import on_root
 
 MOST_FRAMES = 300
 
-_PHASES = ["#27508f", "#f5b942"]
+ROUND_OFF = 1e-9
+"""That of a saturation or of a pressure, relative to its scale."""
+
+LEAST_RANGE = 0.01
+"""An axis of saturations runs from 0 to this at least, so that round-off does not fill it."""
+
 _GANGLIA = ["#d1495b", "#2fa084", "#9b6fc3", "#66c4e8", "#8c564b", "#f08cc0", "#9aa832"]
-CONTINUA = [("phase 1", _PHASES[0]), ("phase 2", _PHASES[1]), ("ganglia", _GANGLIA[0])]
+CONTINUA = [("phase 1", PAIR[0]), ("phase 2", PAIR[1]), ("ganglia", _GANGLIA[0])]
 _SOLID, _TEXT = "#d9d9d9", "#000000"
-_COLOURS = [*_PHASES, *_GANGLIA, _SOLID, _TEXT]
+_COLOURS = [*PAIR, *_GANGLIA, _SOLID, _TEXT]
 _PALETTE = np.array([list(bytes.fromhex(colour[1:])) for colour in _COLOURS], np.uint8)
 _STYLES: dict[str, tuple[str, dict[str, Any]]] = {
     "fine": ("fine", {"ls": "-", "lw": 2.2, "alpha": 0.6}),
@@ -62,48 +68,68 @@ def _continua(names: np.ndarray) -> list[tuple[str, str]]:
 
 
 def phases(
-    comm: MPI.Comm,
-    folder: Path,
+    path: Path,
+    raster: Raster,
     picture: np.ndarray,
-    extent: Any,
-    grid: CoarseGrid,
     names: np.ndarray,
+    grid: CoarseGrid,
+    *,
+    coarse: bool,
+    unit: str | None,
 ) -> None:
-    """phases.png: phases, ganglia and the coarse grid, faded outside the target."""
+    """Draw phases and ganglia, faded outside the grid; its lines show if the run is ``coarse``."""
+    extent = raster.extent
+    aspect = float(np.clip((extent[3] - extent[2]) / (extent[1] - extent[0]), 0.1, 5))
 
     def draw(figure: Any) -> None:
         from matplotlib.patches import Patch
 
+        from hpc_mcgms.io.results.ticks import scale_lengths
+
         axes, (x, y) = figure.subplots(), grid.lines
         axes.imshow(_PALETTE[_indexed(picture)], origin="lower", extent=extent)
-        axes.vlines(x, y[0], y[-1], color="k", lw=0.5, alpha=0.6)
-        axes.hlines(y, x[0], x[-1], color="k", lw=0.5, alpha=0.6)
+        if coarse:
+            axes.vlines(x, y[0], y[-1], color="k", lw=0.5, alpha=0.6)
+            axes.hlines(y, x[0], x[-1], color="k", lw=0.5, alpha=0.6)
         for ends in ((extent[0], x[0]), (x[-1], extent[1])):
             axes.axvspan(*ends, color="white", alpha=0.55, lw=0)
         axes.set(xlabel="x", ylabel="y", xlim=extent[:2], ylim=extent[2:])
+        axes.set(aspect="auto", box_aspect=aspect)
+        scale_lengths(axes, unit)
         handles = [Patch(color=colour, label=label) for label, colour in _continua(names)[:10]]
         figure.legend(handles=handles, loc="outside upper center", ncols=5, frameon=False)
 
-    height = np.clip(7.3 * picture.shape[0] / picture.shape[1], 1.5, 7) + 1
-    save_figure(comm, folder / "phases.png", (8, height), draw)
+    save_figure(raster.comm, path, (8, min(7.3 * aspect, 7) + 1), draw)
 
 
 def history(
-    comm: MPI.Comm, folder: Path, columns: Mapping[str, np.ndarray], breakthrough: float | None
+    comm: MPI.Comm,
+    folder: Path,
+    columns: Mapping[str, np.ndarray],
+    breakthrough: float | None,
+    head: float,
 ) -> None:
-    """history.png: saturation, fluxes and pressure drop by time, and relative permeabilities."""
+    """history.png: saturation, fluxes and pressure drop by time, and relative permeabilities.
+
+    ``head`` is about the pressure that the body force builds up. A drop far below it is zero.
+    """
+    drops = columns["pressure_drop"]
+    drops = np.where(abs(drops) < ROUND_OFF * head, 0, drops)
 
     def draw(figure: Any) -> None:
         (saturation, flux), (drop, relative) = figure.subplots(2, 2)
         time = columns["time"]
-        saturation.plot(time, columns["saturation"], color=_PHASES[1])
+        saturation.plot(time, columns["saturation"], color=PAIR[1])
         saturation.set(ylabel="saturation of phase 2")
+        saturation.update_datalim([(time[0], 0), (time[0], LEAST_RANGE)])
         trapped = saturation.twinx()
         trapped.plot(time, columns["trapped_volume"], color=_GANGLIA[0], lw=1)
         trapped.set_ylabel("trapped volume", color=_GANGLIA[0])
-        drop.plot(time, columns["pressure_drop"], color="k")
+        if not columns["trapped_volume"].any():
+            trapped.set(ylim=(-0.05, 1.05), yticks=[0])
+        drop.plot(time, drops, color="k")
         drop.set(ylabel="pressure drop")
-        for k, colour in enumerate(_PHASES, 1):
+        for k, colour in enumerate(PAIR, 1):
             flux.plot(time, columns[f"outflow_{k}"], color=colour, label=f"phase {k}")
             relative.plot(
                 columns["saturation"],
@@ -114,6 +140,7 @@ def history(
             )
         flux.set(ylabel="outflow")
         relative.set(xlabel="saturation of phase 2", ylabel="relative permeability")
+        relative.update_datalim([(0, 0), (LEAST_RANGE, LEAST_RANGE)])
         for axes in (saturation, flux, drop):
             axes.set(xlabel="time")
             if breakthrough is not None and time[0] < breakthrough:
@@ -130,6 +157,7 @@ def study(
     names: np.ndarray,
     times: np.ndarray,
     averages: np.ndarray,
+    unit: str | None,
 ) -> None:
     """The paper's three plots. With several rows of blocks, they show the mean of the rows."""
     velocity, concentration = figures["velocity"], figures["concentration"]
@@ -141,6 +169,8 @@ def study(
     ):
 
         def draw(figure: Any, x: Any = x, curves: Any = curves, labels: Any = labels) -> None:
+            from hpc_mcgms.io.results.ticks import scale_axis
+
             axes, (places, place) = figure.subplots(), np.unique(x, return_inverse=True)
             for key, (label, style) in _STYLES.items():
                 for values, (_, colour) in zip(curves.get(key, []), _continua(names), strict=False):
@@ -154,6 +184,7 @@ def study(
             for label, colour in _continua(names)[: min(len(curves["reference"]), 9)]:
                 axes.plot([], color=colour, lw=6, label=label)
             axes.set(xlabel=labels[0], ylabel=labels[1])
+            scale_axis(axes.xaxis, unit if labels[0] == "x" else None)
             figure.legend(loc="outside right center", frameon=False)
 
         save_figure(comm, folder / f"{name}.png", (7.5, 4), draw)

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
+from hpc_mcgms.io.media.units import length_unit
 from hpc_mcgms.io.results.folder import prepare
 from hpc_mcgms.io.results.raster import Raster
 from hpc_mcgms.io.results.xdmf import FieldWriter
@@ -117,19 +118,27 @@ class Recorder:
         """Draw the last state, the curves and the animation. Collective."""
         if self._folder is not None and self._raster is not None:
             flood, folder = self._flood, self._folder
-            comm, grid = flood.comm, flood.window.grid
+            comm = flood.comm
             plots.phases(
-                comm, folder, self._picture(), self._raster.extent, grid, flood.tracker.names
+                folder / "phases.png",
+                self._raster,
+                self._picture(thin=True),
+                flood.tracker.names,
+                flood.window.grid,
+                coarse=flood.case.run.mode != "fine",
+                unit=length_unit(flood.case, flood.stokes.mesh),
             )
             if len(self._history) > 1:
-                plots.history(comm, folder, self.history(), flood.clock.breakthrough_time)
+                size = np.ptp(flood.stokes.mesh.bounds, axis=0)
+                head = abs(size * (flood.case.fluids.force or 0)).sum()
+                plots.history(comm, folder, self.history(), flood.clock.breakthrough_time, head)
                 plots.animation(comm, folder, len(self._frame_times))
 
-    def _picture(self) -> np.ndarray:
+    def _picture(self, *, thin: bool = False) -> np.ndarray:
         """0 and 1 for the phases, 1 + its name for a ganglion, and NaN for solid."""
         assert self._raster is not None
         named = self._flood.searched.give(self._flood.tracker.named)
-        return self._raster.of_cells(np.where(named > 0, named + 1, self._flood.phase))
+        return self._raster.of_cells(np.where(named > 0, named + 1, self._flood.phase), thin=thin)
 
     def _write_frame(self) -> None:
         assert self._folder is not None

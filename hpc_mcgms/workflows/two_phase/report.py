@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from hpc_mcgms.io.media.units import length_unit
 from hpc_mcgms.mesh.elements import rule
 from hpc_mcgms.parallel import freeing, log
 from hpc_mcgms.physics.stokes.core_flood import island_sizes
@@ -184,7 +185,8 @@ def write(
     write_csv(comm, folder / "study.csv", header, study.rows)
     if flood.case.output.fields:
         times = np.array(study.rows)[:, 0]
-        plots.study(comm, folder, found, flood.tracker.names, times, study.averages())
+        unit = length_unit(flood.case, flood.stokes.mesh)
+        plots.study(comm, folder, found, flood.tracker.names, times, study.averages(), unit)
 
 
 def text(value: Any, unit: str = "") -> str:

@@ -8,12 +8,19 @@ import numpy as np
 from mpi4py import MPI
 
 from hpc_mcgms.io.results import hdf5
+from hpc_mcgms.io.results.panels import Panel, paint
 from hpc_mcgms.io.results.raster import Raster, save_figure
 from hpc_mcgms.physics.diffusion.macroscopic.cells import CellFunctions
 from hpc_mcgms.physics.diffusion.macroscopic.coefficients import BY_PAIR, Coefficients
 from hpc_mcgms.physics.diffusion.model import EllipticModel
 
 Arrays = Mapping[str, np.ndarray]
+
+ROUND_OFF = 1e-9
+"""That of the cell problems, relative to the size of what they give."""
+
+CANCELLED = 1e-4
+"""The share of θ's round-off that α keeps where it is zero, as it is for one continuum."""
 
 
 def gather(model: EllipticModel, blocks: list[Coefficients]) -> Arrays:
@@ -82,45 +89,45 @@ def plot(
     }
     sets = sets if len(names) > 1 else {names[0]: np.arange(1)}
     axes = ["xyz".index(axis) for axis in raster.axes]
-    panels: list[dict[str, np.ndarray]] = []
+    panels: list[list[Panel]] = []
+    width = np.ptp(model.grid.bounds(0), axis=0).max()
     for members in sets.values():
         fields = np.zeros((mesh.cell_count, 1 + mesh.dim))
         for block, continua, _, N, M, _ in functions:
             chosen = np.isin(continua, members)
             nodal = np.column_stack([N[:, chosen].sum(axis=1), M[:, chosen].sum(axis=1)])
             fields[block.cells] = nodal[block.layout.dofs].mean(axis=1)
-        panels.append({"N": raster.of_cells(fields[:, 0])})
-        panels[-1] |= {f"M along {'xyz'[a]}": raster.of_cells(fields[:, 1 + a]) for a in axes}
+        panels.append([Panel("N", raster.of_cells(fields[:, 0], thin=True), noise=ROUND_OFF)])
+        for a in axes:
+            picture = raster.of_cells(fields[:, 1 + a], thin=True)
+            panels[-1].append(_signed(f"M along {'xyz'[a]}", picture, ROUND_OFF * width))
 
     def draw(figure: Any) -> None:
         left, right, bottom, top = raster.extent
         shape = np.clip((top - bottom) / (right - left), 0.4, 1.5)
-        lines = [model.grid.lines[a] for a in axes]
         for part, (name, members), fine in zip(
             figure.subfigures(len(sets), squeeze=False)[:, 0], sets.items(), panels, strict=True
         ):
             part.suptitle(f"continuum: {name}", fontweight="bold", parse_math=False)
-            coarse = _by_block(tables, averages, members, axes)
-            for ax, (title, picture) in zip(
-                part.subplots(2, 6).flat, {**fine, **coarse}.items(), strict=True
-            ):
-                largest = np.abs(np.nan_to_num(picture)).max() or 1.0
-                signed = {"cmap": "RdBu_r", "vmin": -largest, "vmax": largest}
-                style = signed if title[0] in "Mβ" or " - " in title else {}
-                if title in fine:
-                    image = ax.imshow(
-                        picture, origin="lower", extent=raster.extent, aspect="auto", **style
-                    )
-                else:
-                    image = ax.pcolormesh(*lines, picture, **style)
-                ax.set(title=title, xticks=[], yticks=[], box_aspect=shape, facecolor="0.85")
-                part.colorbar(image, ax=ax, shrink=0.75, format="%.4g")
+            coarse = _by_block(tables, averages, members, axes, width)
+            for ax, panel in zip(part.subplots(2, 6).flat, [*fine, *coarse], strict=True):
+                paint(ax, panel, raster.extent)
+                ax.set(xticks=[], yticks=[], box_aspect=shape)
 
     save_figure(model.comm, path, (16, 4.6 * len(sets)), draw)
 
 
-def _by_block(tables: Arrays, averages: Arrays, members: np.ndarray, axes: list[int]) -> Arrays:
-    """Pictures of a set of continua taken as one; in 3D, of the middle layer of blocks."""
+def _signed(title: str, picture: np.ndarray, noise: float) -> Panel:
+    return Panel(title, picture, "RdBu_r", noise, signed=True)
+
+
+def _by_block(
+    tables: Arrays, averages: Arrays, members: np.ndarray, axes: list[int], width: float
+) -> list[Panel]:
+    """Pictures of a set of continua taken as one; in 3D, of the middle layer of blocks.
+
+    The blocks' ``width`` relates the coefficients' sizes, and so tells which are only round-off.
+    """
     fraction = tables["fraction"]
     d = fraction.ndim - 1
     plane = tuple(
@@ -139,17 +146,21 @@ def _by_block(tables: Arrays, averages: Arrays, members: np.ndarray, axes: list[
 
     a, b = axes
     x, y = "xyz"[a], "xyz"[b]
-    G = np.linalg.norm(total("G"), axis=2)
-    pictures = {
-        "α": total("alpha"),
-        f"θ along {x}": total("theta")[..., a, a],
-        f"θ along {y}": total("theta")[..., b, b],
-        f"β = γ along {x}": total("beta")[..., a],
-        f"β = γ along {y}": total("beta")[..., b],
-        "F": total("F"),
-        # A source that is constant in each continuum leaves only round-off in G.
-        "|G|": np.where(1e-12 * abs(total("F")).max() < G, G, 0.0),
-        "macroscopic U": mean(averages["macroscopic"]),
-        "macroscopic - Galerkin": mean(averages["macroscopic"] - averages["galerkin"]),
-    }
-    return {title: picture * present for title, picture in pictures.items()}
+    of_theta = ROUND_OFF * float(abs(total("theta")).max())
+    of_alpha = ROUND_OFF * float(abs(total("alpha")).max()) + CANCELLED * of_theta / width**2
+    of_beta = np.sqrt(of_alpha * of_theta)
+    load = ROUND_OFF * float(abs(total("F")).max())
+    U = mean(averages["macroscopic"])
+    gap = mean(averages["macroscopic"] - averages["galerkin"])
+    panels = [
+        Panel("α", total("alpha"), noise=of_alpha),
+        Panel(f"θ along {x}", total("theta")[..., a, a], noise=of_theta),
+        Panel(f"θ along {y}", total("theta")[..., b, b], noise=of_theta),
+        _signed(f"β = γ along {x}", total("beta")[..., a], of_beta),
+        _signed(f"β = γ along {y}", total("beta")[..., b], of_beta),
+        Panel("F", total("F"), noise=load),
+        Panel("|G|", np.linalg.norm(total("G"), axis=2), noise=load * width),
+        Panel("macroscopic U", U),
+        _signed("macroscopic − Galerkin", gap, ROUND_OFF / 100 * abs(np.nan_to_num(U)).max()),
+    ]
+    return [panel._replace(picture=panel.picture * present) for panel in panels]
