@@ -15,6 +15,7 @@ import numpy as np
 
 from hpc_mcgms.parallel import SharedIndex
 from hpc_mcgms.physics.macroscopic.closure import TRACE, State, relative
+from hpc_mcgms.physics.macroscopic.continuity import Continuity
 from hpc_mcgms.physics.macroscopic.problem import Flow, Problem
 from hpc_mcgms.physics.macroscopic.system import System
 from hpc_mcgms.ragged import summed
@@ -58,6 +59,7 @@ class Brinkman:
             unknowns[self._links].reshape(-1, 6),
         ]
         self._system = System(shared, held.ravel(), self._dofs, positive=False)
+        self._continuity = Continuity(problem)
 
     def _viscous_links(self) -> tuple[np.ndarray, np.ndarray]:
         """(links, 2) neighbouring faces of one axis, and the weights of their V in √volume ∇V."""
@@ -123,7 +125,9 @@ class Brinkman:
         drive = np.zeros((faces, 3))
         drive[:, 1:] = np.linalg.solve(R, x[:faces, 1:, None])[..., 0]
         drive[:, 1] -= grid.drops(capillary)
-        return Flow(x[:faces, 0].copy(), x[faces:] @ _PRESSURES.T, drive)
+        flux = x[:faces, 0].copy()
+        x[faces:, 0] += self._continuity.balance(flux, conductance)
+        return Flow(flux, x[faces:] @ _PRESSURES.T, drive)
 
     def _viscous(self, state: State, carried: np.ndarray) -> np.ndarray:
         """(links, 6, 6) the gradient terms, given what each face's unknowns carry."""
@@ -157,3 +161,4 @@ class Brinkman:
     def close(self) -> None:
         """Free the PETSc objects."""
         self._system.close()
+        self._continuity.close()

@@ -32,6 +32,11 @@ class Media(NamedTuple):
     permeability: np.ndarray
     arrival: np.ndarray
 
+    @property
+    def contrast(self) -> float:
+        """The greatest permeability over the least."""
+        return self.permeability.max() / self.permeability.min()
+
 
 class Flow(NamedTuple):
     """The flow of one state.

@@ -41,14 +41,22 @@ class System:
         self._A, self._solver = A, Solver(A, PREFIX, options, "macroscopic flow solver")
 
     def solve(
-        self, matrices: Sequence[np.ndarray], load: np.ndarray, given: np.ndarray | None = None
+        self, matrices: Sequence[np.ndarray], load: np.ndarray, given: np.ndarray
     ) -> np.ndarray:
         """The (n,) solution, for the terms' (m, k, k) matrices and this rank's part of a load."""
-        x = np.zeros(len(load)) if given is None else given * self._held
-        if given is not None:
-            for dofs, terms in zip(self._dofs, matrices, strict=True):
-                load = load - summed(dofs, terms @ x[dofs, None], len(load))
+        x = given * self._held
+        for dofs, terms in zip(self._dofs, matrices, strict=True):
+            load = load - summed(dofs, terms @ x[dofs, None], len(load))
+        self.update(matrices)
+        return x + self.respond(load)
+
+    def update(self, matrices: Sequence[np.ndarray]) -> None:
+        """Take the terms' (m, k, k) matrices."""
         fill(self._A, matrices)
+
+    def respond(self, load: np.ndarray) -> np.ndarray:
+        """The (n,) solution with the last matrices, and with zero as the given values."""
+        x = np.zeros(len(load))
         x[self._free] = self._solver.solve(self._shared.sum(load)[self._free])
         return self._shared.copied(x)
 

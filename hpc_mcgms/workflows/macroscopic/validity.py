@@ -1,8 +1,9 @@
-"""Whether a flood stays within the conditions that its closures were fitted to."""
+"""Whether a flood stays within the conditions that its closures were fitted to, and round-off."""
 
 from collections.abc import Iterator, Sequence
 
 import numpy as np
+from mpi4py import MPI
 
 from hpc_mcgms.io.case.twophase import Fluids
 from hpc_mcgms.parallel import log
@@ -22,6 +23,12 @@ SHARE = 0.1
 
 RECEDED = 0.02
 """The pore volumes that phase 2 may give up."""
+
+CONTRAST = 1e14
+"""Beside permeable rock, round-off hides what passes a barrier that is tighter than this."""
+
+UNFILLED = 1e-4
+"""A block's saturations may miss their sum by so much without a warning."""
 
 
 class Watch:
@@ -48,6 +55,7 @@ class Watch:
         self._longest = min((m.validity.pore_volumes for m in media if m.validity), default=np.inf)
         for cause, text in _other_fluids(media, fluids):
             self._warn(cause, text)
+        self._is_precise = True
 
     @property
     def causes(self) -> list[str]:
@@ -72,6 +80,27 @@ class Watch:
             self._warn("capillary_number", f"The capillary number is off by over {NUMBER:g} times")
         if self.record[-1] > RECEDED:
             self._warn("reversal", "Phase 2 recedes, whereas it only advanced in the floods")
+        if self._is_precise and (loss := self._round_off()):
+            self._is_precise = False
+            log.warning(
+                "The permeabilities differ %.2g times, and %s. Raise the least, or give the flow a "
+                "way around it.",
+                *(flood.problem.media.contrast, loss),
+            )
+
+    def _round_off(self) -> str | None:
+        """What it has spoilt, if anything."""
+        flood, problem = self._flood, self._flood.problem
+        unfilled = abs(flood.S @ np.ones(3) - 1).max(initial=0)
+        if (unfilled := problem.grid.comm.allreduce(unfilled, op=MPI.MAX)) > UNFILLED:
+            return f"a block's saturations miss their sum of 1 by {unfilled:.2g}"
+        if problem.media.contrast > CONTRAST:
+            tight = problem.permeability * CONTRAST < problem.media.permeability.max()
+            dissipation = flood.velocity**2 / problem.permeability * problem.grid.own[:, None]
+            part, whole = problem.grid.total([dissipation[tight].sum(), dissipation.sum()])
+            if part > whole / 2:
+                return "the tightest rock holds the flow back, so round-off disturbs it elsewhere"
+        return None
 
     def _warn(self, cause: str, text: str) -> None:
         if not self.record[CAUSES.index(cause)]:
