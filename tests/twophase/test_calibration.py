@@ -183,7 +183,7 @@ def test_a_reservoir_simulators_parser_reads_the_curves(calibrated):
     Sw, krw, krow, pc = np.reshape(deck["SWOF"][0][0].get_raw_data_list(), (-1, 4)).T
     curves = np.loadtxt(out / "curves.csv", delimiter=",", skiprows=1)
     assert np.column_stack([Sw, krow, krw, -pc]) == pytest.approx(curves, abs=1e-6)
-    assert (krw[0], krow[0], krow[-1]) == (0, 1, 0) and krw[-1] <= 1
+    assert (krw[0], krow[0], krw[-1], krow[-1]) == (0, 1, 1, 0)
     assert np.diff(krw).min() >= 0 >= np.diff(krow).max() and Sw == pytest.approx(SATURATIONS[::5])
 
 
@@ -193,7 +193,9 @@ def test_a_slits_capillary_pressure_is_young_and_laplaces(tmp_path, angle):
     time = {"cfl": 2.0, "pore_volumes": 0.25}
     box = {"size": [8.0, 1.0], "cells": [32, 8]}
     hpc_mcgms.calibrate(flood(mesh=box, fluids=fluids, time=time), SELF, tmp_path)
-    jump = np.loadtxt(tmp_path / "curves.csv", delimiter=",", skiprows=1)[20, 3]
+    curves = np.loadtxt(tmp_path / "curves.csv", delimiter=",", skiprows=1)
+    assert curves[-1, 2] == 1 and curves[-2, 2] > 0.8  # Nothing is left in a slit.
+    jump = curves[20, 3]
     assert jump == pytest.approx(-600 * np.cos(np.radians(angle)), rel=0.1)
     pc = np.loadtxt(tmp_path / "SWOF.INC", comments=("--", "SWOF", "/"))[:, 3]
     assert pc[20] == pytest.approx(abs(jump) / 1e5, rel=1e-5) and np.diff(pc).max() <= 0

@@ -37,10 +37,14 @@ Curve = Callable[[np.ndarray], np.ndarray]
 
 
 def two_curves(first: Curve, second: Curve, residual: float, end: float = 1.0) -> dict[str, Any]:
-    """The mobilities of k₁ = first(1 - s) and k₂ = end second(s), with s = S₂ / (1 - residual)."""
+    """The mobilities of k₁ = first(1 - s) and k₂ = end second(s), with s = S₂ / (1 - residual).
+
+    Where less of phase 1 is left than the residual, k₂ rises linearly from ``end`` to 1.
+    """
     S = SATURATIONS.clip(1e-15, 1 - 1e-15)  # The limits at both ends.
     s = np.minimum(S / (1 - residual), 1)
-    invading = np.maximum(end * second(s) / S, np.finfo(float).eps)
+    beyond = np.interp(SATURATIONS, [1 - residual, 1], [0, 1 - end])
+    invading = np.maximum((end * second(s) + beyond) / S, np.finfo(float).eps)
     # Ganglia that come from another region move as the rest of phase 1.
     displaced = dict.fromkeys(("mobility_1", "mobility_ganglia"), (first(1 - s) / (1 - S)).tolist())
     return displaced | {"mobility_2": invading.tolist()}

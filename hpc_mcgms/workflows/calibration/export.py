@@ -23,10 +23,20 @@ BAR = 1e5
 
 
 def classical_curves(closure: Closure) -> np.ndarray:
-    """(rows, 4) phase 2's saturation, both relative permeabilities, and P₂ - P₁."""
+    """(rows, 4) phase 2's saturation, both relative permeabilities, and P₂ - P₁.
+
+    A closure stores each curve over its saturation. The product's round-off is taken out, since a
+    simulator refuses a table that turns back in any digit.
+    """
     table = tabulate(closure.classical, [1, 1])
     state = State(settled(table), table)
-    curves = SATURATIONS, *state.mobilities[:, :2].T, state.column("capillary_pressure")
+    first, second = state.mobilities[:, :2].T.clip(0, 1)
+    curves = (
+        SATURATIONS,
+        np.minimum.accumulate(first),
+        np.maximum.accumulate(second),
+        state.column("capillary_pressure"),
+    )
     return np.column_stack(curves)[ROWS]
 
 

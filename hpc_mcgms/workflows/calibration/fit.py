@@ -6,6 +6,7 @@ are its values at the ends.
 """
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -56,6 +57,12 @@ SLOWEST, FASTEST = 0.1, 3.0
 
 ENCLOSING = 0.1
 """Phase 2 needs about this saturation to enclose anything."""
+
+STEEPEST = 6
+"""The greatest exponent of a classical curve."""
+
+DIGITS = 12
+"""Those of a stored function. With fewer, S m(S) would visibly ripple where a curve is flat."""
 
 ARRIVALS = np.geomspace(1e-6, 0.5, 60)
 """The shares of the outflow among which that of breakthrough is sought."""
@@ -144,19 +151,30 @@ class Fit:
     def classical(self, probed: Functions) -> Curves:
         """Two continua with the same capillary pressure, and curves as core analysis fits them.
 
-        They have the form sᴸ / (sᴸ + E (1 - s)ᵀ) of Lomeland, Ebeltoft and Thomas.
+        They have the form sᴸ / (sᴸ + E (1 - s)ᵀ) of Lomeland, Ebeltoft and Thomas. A fit may
+        blame a low end point for what menisci have resisted, so that phase 2's curve leaps to 1.
+        Then it is repeated with an end point that the residual of phase 1 can explain.
         """
 
-        def functions(x: np.ndarray) -> Functions:
+        def functions(x: np.ndarray, *, bounded: bool = False) -> Functions:
             def curve(L: float, E: float, T: float) -> Callable[[np.ndarray], np.ndarray]:
-                rising, falling = 1 + 5 * expit([L, T])
+                rising, falling = 1 + (STEEPEST - 1) * expit([L, T])
                 return lambda s: s**rising / (s**rising + np.exp(E) * (1 - s) ** falling)
 
-            return two_curves(curve(*x[:3]), curve(*x[3:6]), 0.95 * expit(x[6]), expit(x[7]))
+            residual = 0.95 * expit(x[6])
+            end = max(expit(x[7]), bounded * (1 - residual) ** STEEPEST)
+            return two_curves(curve(*x[:3]), curve(*x[3:6]), residual, end)
 
         start = np.array([-2.0, 0, -2, -2, 0, -2, -3, 2])
         kept = {name: probed[name] for name in ("capillary_pressure", "transfer_length")}
-        return self._fitted(functions, kept, start, lambda x: STIFFNESS * (x - start) / 4)
+
+        def prior(x: np.ndarray) -> np.ndarray:
+            return STIFFNESS * (x - start) / 4
+
+        found = self._fitted(functions, kept, start, prior)
+        if 1 - SATURATIONS[-2] * found.mobility_2[-2] > STEEPEST * SATURATIONS[1]:
+            found = self._fitted(partial(functions, bounded=True), kept, start, prior)
+        return found
 
     def _fitted(
         self,
@@ -180,7 +198,8 @@ class Fit:
             return np.r_[parts / len(self._replays) ** 0.5, prior(x[:-1]), rest]
 
         found = everything(minimise(misfit, [*start, 0]))
-        curves = Curves.model_validate({k: [float(f"{v:.7g}") for v in found[k]] for k in found})
+        rounded = {name: [float(f"{v:.{DIGITS}g}") for v in found[name]] for name in found}
+        curves = Curves.model_validate(rounded)
         table = tabulate(curves, self._viscosity)
         ended = [replay for replay in self._replays if np.isfinite(replay.record.breakthrough)]
         if ended:
