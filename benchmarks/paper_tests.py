@@ -21,7 +21,6 @@ from hpc_mcgms.examples import write_example
 from hpc_mcgms.workflows.two_phase.study import percent
 
 COMM = MPI.COMM_WORLD
-BASES = dict(zip("abcde", ["global"] * 3 + ["local"] * 2, strict=True))
 SEEDS = dict(zip("abcde", range(1, 6), strict=True))
 
 SAMPLED = range(50, 451, 50)
@@ -53,7 +52,7 @@ PAPER = {
 }
 SHORT = {"fine": "fine", "reference_without_ganglia": "ng", "reference": "wg", "multiscale": "mc"}
 PREDICT = "run.mode=predict", "coarse.blocks=[10,5]", "time.steps=", "time.start_at_front="
-PREDICT += ("time.stop_at_breakthrough=true",)
+PREDICT += "time.stop_at_breakthrough=true", "basis.kind=enriched"
 
 Table = list[list[str]]
 
@@ -84,8 +83,8 @@ def study(folder: Path, test: str, seed: int, *settings: str, name: str = "") ->
     """A test on a seed's fine run, with the paper's basis and its velocity ``errors`` by step."""
     fine(folder, seed)
     name = f"{test}-{seed}{name}"
-    stored = f"run.fine_run='{folder / f'seed-{seed}'}'", f"basis.kind={BASES[test]}"
-    summary = run(folder, test, name, *stored, "output.fields=false", *settings)
+    stored = f"run.fine_run='{folder / f'seed-{seed}'}'"
+    summary = run(folder, test, name, stored, "output.fields=false", *settings)
     steps = np.genfromtxt(folder / name / "study.csv", delimiter=",", skip_header=1, ndmin=2)
     return summary | {
         "by_step": steps[:, -3:],

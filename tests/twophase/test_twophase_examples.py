@@ -21,6 +21,8 @@ def test_the_papers_tests(tmp_path, name):
     summary = run(case).summary
     assert summary["steps"] == 3
     assert summary["velocity"]["edges"][-1] == pytest.approx(0.7 if name == "a" else 0.9)
+    assert summary["case"]["basis"]["kind"] == ("global" if name in "abc" else "local")
+    assert summary["coarse_dofs"] < 30 and summary["corrections"] == 0
     assert summary["errors"]["velocity"][0] < 3
 
 
