@@ -11,6 +11,7 @@ decides what moves at all. Then Δpᵢ is a phase's own drop, which it has only 
 import numpy as np
 from mpi4py import MPI
 
+from hpc_mcgms.errors import InputError
 from hpc_mcgms.io.case.twophase import Fluids
 from hpc_mcgms.mesh.connectivity import pieces
 from hpc_mcgms.mesh.mesh import SIDES, Mesh
@@ -29,8 +30,8 @@ ABSENT = 1e-9
 AT_REST = 1e-3
 """A relative permeability this far below zero is that of a phase at rest, which only eddies."""
 
-LUBRICATED = 1.1
-"""No viscous drop gives phase i more than μᵢ / min μ, times this for the error of the cells."""
+STIRRED = 5.0
+"""A phase that dissipates this many times the work of its drop is moved by menisci, not by that."""
 
 FRICTIONLESS = 1e6
 """A permeability of this many times the sample's area comes from a drop that is round-off."""
@@ -95,7 +96,7 @@ class Permeabilities:
         if not k > 0:
             found = [(np.nan, "there is no permeability to compare with")] * 2
         elif present.all() and fluids.surface_tension / np.sqrt(k) > NEGLIGIBLE * viscous:
-            found = [self._by_own_drop(i, phases[i], flow, velocities[i]) for i in range(2)]
+            found = [self._by_own_drop(i, phases[i], flow, mean) for i in range(2)]
         elif self._has_weight and not probe:
             found = [(np.nan, "no flow without weight was solved in this step")] * 2
         else:
@@ -136,6 +137,11 @@ class Permeabilities:
         moment = self._velocities(cells[None], mean_velocity(single))[0] * self._length
         drop = gauge.pressure_drop(single)
         if abs(moment) >= FRICTIONLESS * self._box * abs(drop):
+            if not gauge.has_velocity:
+                raise InputError(
+                    "No wall holds the fluid back, so its speed and the permeability are infinite. "
+                    "Check mesh.pore, lower a slip_length, or give the inlet a velocity."
+                )
             return np.nan, "the fluid slips along every wall, so it is infinite"
         if moment * drop < 0:
             return np.nan, "the given velocities leave no drop from the inlet to the outlet"
@@ -148,36 +154,35 @@ class Permeabilities:
             return np.nan, f"phase {phase + 1} does not flow down the drop of its pressure"
         return max(0.0, relative), None
 
-    def _by_own_drop(self, phase: int, own: np.ndarray, flow: Flow, velocity: float) -> Measured:
-        """A phase's kᵣ beside menisci, given its (m,) shares and its Uᵢ."""
-        name, viscosity = f"phase {phase + 1}", self._fluids.viscosity
-        joined = self._joining(own)
+    def _by_own_drop(self, phase: int, own: np.ndarray, flow: Flow, mean: np.ndarray) -> Measured:
+        """A phase's kᵣ beside menisci, given its (m,) shares. Its islands do not count."""
+        name = f"phase {phase + 1}"
+        pure = self._pressures.pure(own)[self._gauge.facets[0]]
+        joined = self._joining(own, pure)
         if joined is None:
-            return np.nan, (
-                f"{name} does not join the inlet to the outlet, so the drop between them includes "
-                "the capillary jump"
-            )
+            return np.nan, f"a capillary jump cuts {name} off from the inlet or the outlet"
         potential = self._gauge.facet_pressures(flow) - self._middles @ self._weights[phase]
-        drop = float(self._gauge.drop_of(potential, joined))
+        drop = float(self._gauge.drop_of(potential, pure & joined[self._gauge.facets[0]]))
         if self._head > NEGLIGIBLE * abs(drop):
-            return np.nan, "weight drives a flow of its own, which surface tension ties to the rest"
-        found = self._darcy(phase, velocity, drop)
-        if found[0] > LUBRICATED * viscosity[phase] / min(viscosity):
-            return np.nan, f"surface tension moves {name} more than the drop of its pressure does"
-        return found
+            return np.nan, "weight moves the fluids too, and cannot be left out beside menisci"
+        dissipation = self._comm.allreduce(self._stokes.dissipation(flow.velocity, joined).sum())
+        velocity, whole = self._velocities(np.array([joined, np.ones(len(own))]), mean)
+        work = abs(whole * drop) * self._box / self._length
+        if self._fluids.viscosity[phase] * dissipation > STIRRED * work:
+            return np.nan, f"menisci move {name} more than the drop of its pressure does"
+        return self._darcy(phase, velocity, drop)
 
-    def _joining(self, own: np.ndarray) -> np.ndarray | None:
-        """The openings of a phase's pieces that reach both ends, away from menisci; or None."""
-        gauge, mesh = self._gauge, self._stokes.mesh
-        cell = gauge.facets[0]
-        pure = self._pressures.pure(own)[cell]
+    def _joining(self, own: np.ndarray, pure: np.ndarray) -> np.ndarray | None:
+        """(m,) the pieces of a phase that have ``pure`` facets at both ends; None without any."""
+        gauge = self._gauge
         ends = np.array([gauge.inlet, gauge.outlet]) & pure
         if not self._comm.allreduce(ends.sum(axis=1)).all():
             return None
-        labels = pieces(mesh, own >= 0.5, by_facet=True)[cell]
-        openings = Pieces(self._comm, np.arange(len(cell)), labels)
-        joining = np.intersect1d(openings.of(ends[0]), openings.of(ends[1]))
-        return pure & openings.cells_in(joining) if len(joining) else None
+        labels = pieces(self._stokes.mesh, own >= 0.5, by_facet=True)
+        bodies = Pieces(self._comm, np.arange(len(labels)), labels)
+        fed, drained = (bodies.of(gauge.facets[0][end]) for end in ends)
+        joining = np.intersect1d(fed, drained)
+        return bodies.cells_in(joining) if len(joining) else None
 
     def _unbalanced_head(self) -> float:
         """The pressure by which body forces may drive other flows than a drop would.
