@@ -7,9 +7,12 @@ import zlib
 import numpy as np
 import pytest
 import tifffile
+from mpi4py import MPI
 from scan_files import BYTES, ROCK, K, amira, mhd, nrrd, run_lengths
 
 from hpc_mcgms.errors import InputError
+from hpc_mcgms.io.case import load_case
+from hpc_mcgms.io.media.load import load_pores
 from hpc_mcgms.io.readers.volumes import values
 
 BIG, TEXT = (K * 300).astype(">u2").tobytes(), " ".join(map(str, K.ravel())).encode()
@@ -156,6 +159,13 @@ def test_lengths_without_a_unit_stay_for_a_coefficient_and_1_is_no_size(write, b
     assert box({"file": path, "pore": 0}) == [0, 0, 0, 1, 4 / 6, 5 / 6]
     path = write({"k.vol": ROCK.astype(">f4").tobytes(), "k.vol.info": PYHST})
     assert box({"file": path, "pore": 0}) == [0, 0, 0, 3.9e-6, 2.6e-6, 3.25e-6]
+
+
+def test_length_unit_is_that_of_a_header_without_one(write, caplog):
+    path = write({"k.mhd": mhd(ElementSpacing="0.5 0.5 1"), "k.raw": RAW})
+    table = {"problem": "stokes", "length_unit": "mm", "mesh": {"file": path, "pore": 0}}
+    mesh = load_pores(load_case(table, MPI.COMM_SELF).mesh, MPI.COMM_SELF)
+    assert mesh.bounds[1].tolist() == [3, 2, 5] and "without a unit" not in caplog.text
 
 
 def test_axes_are_turned_as_the_header_says(write, grid, box, caplog):

@@ -184,6 +184,7 @@ class MeshSection(ArrayKeys):
 
     _keys_in_3d: dict[int, str] = PrivateAttr(default_factory=dict)
     _in_metres: bool = PrivateAttr(default=False)
+    _has_length_unit: bool = PrivateAttr(default=False)
 
     @model_validator(mode="wrap")
     @classmethod
@@ -217,6 +218,15 @@ class MeshSection(ArrayKeys):
         """Set ``key_in_3d`` by axis, if there is an image."""
         if self.file is not None or self.array is not None:
             self._keys_in_3d = keys
+
+    @property
+    def has_length_unit(self) -> bool:
+        """Whether the case names the unit of lengths that are plain numbers."""
+        return self._has_length_unit
+
+    def note_length_unit(self) -> None:
+        """Set ``has_length_unit``."""
+        self._has_length_unit = True
 
     def refuse(self, what: str, *keys: str) -> None:
         """Raise an ``InputError`` if one of these keys is set, which ``what`` has no use for."""

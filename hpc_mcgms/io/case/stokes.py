@@ -121,3 +121,9 @@ class StokesCase(Section):
                 if str(mesh.get(key)).rstrip("']) ").endswith(("m", "ft")):
                     raise ValueError(f"mesh.{key} has a unit of its own, so remove length_unit")
         return table
+
+    @model_validator(mode="after")
+    def _tell_the_mesh(self) -> "StokesCase":
+        if self.length_unit is not None:
+            self.mesh.note_length_unit()
+        return self

@@ -8,7 +8,7 @@ from mpi4py import MPI
 
 from hpc_mcgms.errors import InputError
 from hpc_mcgms.io.case.common import ArrayKeys
-from hpc_mcgms.io.readers import registry
+from hpc_mcgms.io.readers import limits, registry
 from hpc_mcgms.io.readers.cropping import cropped, part
 from hpc_mcgms.io.readers.field import Field
 from hpc_mcgms.io.readers.fitting import fit, flattened, pick_diagonal
@@ -18,9 +18,6 @@ from hpc_mcgms.io.readers.shape_check import warn_of_shape
 from hpc_mcgms.io.readers.sites import locate
 from hpc_mcgms.io.readers.threshold import segmented
 from hpc_mcgms.parallel import collective, on_root
-
-_FORMAT_KEYS = ("keyword", "column", "dtype", "decimal", "layout")
-"""The keys that only some formats take."""
 
 
 def open_field(comm: MPI.Comm, keys: ArrayKeys, name: str, expected: Expected) -> Field:
@@ -35,7 +32,7 @@ def open_field(comm: MPI.Comm, keys: ArrayKeys, name: str, expected: Expected) -
     request = Request(keys, name, expected)
     reader, in_parts = on_root(comm, lambda: _choose(request))
     found = None
-    with collective(comm):
+    with collective(comm), limits.naming_lack_of_memory(keys.file or f"{name}.array"):
         if in_parts or comm.rank == 0:
             found = _fitted(reader, request, checks=comm.rank == 0)
     if not in_parts:
@@ -90,11 +87,7 @@ def _choose(request: Request) -> tuple[FieldReader, bool]:
     reader: FieldReader = InMemory()
     if path is not None:
         reader = registry.field_reader(path, keys) or registry.load(registry.OTHER_FILES)
-    for key in _FORMAT_KEYS:
-        if key not in reader.keys and getattr(keys, key) is not None:
-            raise InputError(
-                f"{request.name}.{key} has no meaning for this format ({reader.name}). Remove it."
-            )
+    registry.check_keys(reader, request)
     return reader, path is None or reader.in_parts(path)
 
 

@@ -62,7 +62,7 @@ class Archive(FieldReader):
             folder = Path(name).resolve()
             with unpacking.opened(archive, folder) as unpacker:
                 shown = archive if unpacker.is_archive else archive.parent
-                with _named_as(folder, shown), limits.naming_lack_of_memory(request.path):
+                with _named_as(folder, shown):
                     file = _unpack_scan(unpacker, PurePosixPath(request.path.relative_to(archive)))
                     found = _read(request, file, folder)
         return replace(found, source=found.source.replace(str(folder), str(shown)))

@@ -115,14 +115,17 @@ def _directions(header: VoxelHeader, dim: int) -> list[tuple[str, int]]:
 def _steps(request: Request, header: VoxelHeader) -> tuple[tuple[float, ...] | None, float | None]:
     """A voxel's edges, and the unit of the header's lengths in metres.
 
-    Lengths without a unit stay as they are, except for the voxels of a scan of pores. The unit is
-    then None. It is 0 if the edges are from the file's name, and the header's do not count.
+    Lengths without a unit stay as they are, except for the voxels of a scan of pores in a case
+    without ``length_unit``. The unit is then None. It is 0 if the edges are from the file's name,
+    and the header's do not count.
     """
     dim = min(len(header.cells), 3)
     steps = header.steps and tuple(abs(step) for step in header.steps[:dim])
     keys = request.keys
     is_scan = isinstance(keys, MeshSection) and (keys.pore, keys.threshold) != (None, None)
     scale = header.unit
+    if scale is None and steps and isinstance(keys, MeshSection) and keys.has_length_unit:
+        return steps, None
     if scale is None and not size_is_given(request):
         names = (read_name(file) for file in (header.path, *header.files[:1]))
         name = next((name for name in names if name.steps), None)
