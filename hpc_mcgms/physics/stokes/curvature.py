@@ -5,19 +5,20 @@ turns by, over its length; both are first spread over the cells nearby. Where it
 turns by what it lacks of the contact angle. So a meniscus has the right total force on any mesh,
 and a circle with the right angles has one curvature throughout. On an image's staircase, both the
 angle and the length are taken to the smooth wall that the stairs stand for.
+
+Where it ends on an opening, it turns into the direction of the distance's mean gradient around the
+vertices. The direction of its last side would jump whenever it passed one, and so would the force.
 """
 
 import numpy as np
 
 from hpc_mcgms.mesh.mesh import FACETS
-from hpc_mcgms.physics.stokes.problem import Stokes, curve_normals
+from hpc_mcgms.physics.stokes.problem import Stokes
+from hpc_mcgms.physics.stokes.smooth_wall import SmoothWall
 from hpc_mcgms.ragged import summed
 
 SPREADS = 8
 """How often angles and lengths go from the vertices to their cells and back."""
-
-STAIRS = 8
-"""The same along an image's walls, whose direction is then that of about five pixels."""
 
 RESOLVED = 0.3
 """Where the means around a vertex differ by less than this, it lies at a speck, and counts less."""
@@ -32,47 +33,20 @@ class Curvature:
     """Creation and ``of`` are collective.
 
     Attributes:
+        wall: Its direction and contact angle.
         pinned: (n,) the vertices of a pressure inlet. A meniscus that retreats there is held by the
             walls' ends, so along their last facets its angle goes over to a right one.
     """
 
     def __init__(self, stokes: Stokes, size: np.ndarray, contact_angle: float) -> None:
         """Take the (n,) cells' size at the vertices, and the angle of walls that have none."""
-        self._stokes, self._size, mesh = stokes, size, stokes.mesh
+        self._stokes = stokes
+        self._size = size
+        self.wall = SmoothWall(stokes, contact_angle)
         self.pinned = np.zeros(len(size), bool)
-        (cell, facet), conditions = mesh.facets(stokes.walls), stokes.conditions
-        own = [boundary.wetting(contact_angle) for boundary in conditions.boundaries.values()]
-        self._angles = np.full(mesh.cells.shape, np.pi / 2)
-        self._angles[mesh.facets(mesh.exterior)] = np.nan
-        owner = conditions.owners(mesh)[cell, facet]
-        self._angles[cell, facet] = np.radians([*own, contact_angle])[owner]
-
-        lengths = np.linalg.norm(stokes.normals[cell, facet], axis=1)
-        units, ends = (
-            stokes.normals[cell, facet] / lengths[:, None],
-            mesh.facet_vertices(cell, facet),
-        )
-        self._wall = np.full(mesh.cells.shape, -1)
-        self._wall[cell, facet] = np.arange(len(cell))
-        self._proud = np.zeros(ends.shape)
-        if conditions.penalty is None:
-            self._wall_normals = curve_normals(mesh, ends, units, lengths)
-            return
-        # Around a grain of a pixel or two, the normals cancel.
-        self._wall_normals = self._along_walls(ends, units[:, None]) + 0.05 * units[:, None]
-        rough = mesh.points[ends] - self._along_walls(ends, mesh.points[ends])
-        rough -= self._along_walls(ends, rough)  # A bend is no roughness.
-        self._proud = -np.vecdot(rough, self._wall_normals)
-
-    def _along_walls(self, ends: np.ndarray, vectors: np.ndarray) -> np.ndarray:
-        """(f, 2, 2) vectors at both ends of the wall facets, averaged over the stairs."""
-        mesh = self._stokes.mesh
-        for _ in range(STAIRS):
-            sums, means = np.zeros((mesh.point_count, 3)), vectors.mean(axis=1)
-            np.add.at(sums, ends, np.column_stack([means, np.ones(len(ends))])[:, None])
-            sums = mesh.shared.add(sums)[ends]
-            vectors = sums[..., :2] / sums[..., 2:]
-        return vectors
+        self._open = stokes.mesh.vertices_on(stokes.inflow | stokes.open)
+        self._near_openings = np.flatnonzero(self._open[stokes.mesh.cells].any(axis=1))
+        self._walls = stokes.walls
 
     def of(self, distance: np.ndarray, means: np.ndarray, band: np.ndarray) -> np.ndarray:
         """That in the cells ``band``, where the (n,) ``means`` vary; positive if phase 2 bulges."""
@@ -107,16 +81,39 @@ class Curvature:
         lengths = np.linalg.norm(crossings[:, 0] - crossings[:, 1], axis=1).repeat(2) / 2
 
         # The angle through phase 2 between the interface and each facet that it crosses.
-        outwards = (distance[stokes.mesh.cells[cell], None] * stokes.normals[cell]).sum(axis=1)
-        normal, wall = stokes.normals[cell, facet], self._wall[cell, facet]
-        turned = normal[:, ::-1] * [1, -1]
-        dry = np.sign(np.vecdot(turned, x[:, 0] - x[:, 1]) * (d[:, 1] - d[:, 0]))
-        on = wall >= 0
-        normal[on] = (weights[on, :, None] * self._wall_normals[wall[on]]).sum(axis=1)
-        sines = np.maximum(np.sin(self._angles[cell[on], facet[on]]), 0.5)
-        lengths[on] += np.vecdot(weights[on], self._proud[wall[on]]) / sines
-        along = dry * np.vecdot(outwards, normal[:, ::-1] * [1, -1])
-        wanted = (self._angles[cell, facet] - np.pi / 2) * np.vecdot(weights, ~self.pinned[ends])
-        turns = wanted - np.arctan2(np.vecdot(outwards, normal), along)
-        terms = np.nan_to_num(turns), lengths
+        outwards = self._descent(distance, cell)
+        normal = stokes.normals[cell, facet]
+        dry = np.sign(_cross(x[:, 0] - x[:, 1], normal) * (d[:, 1] - d[:, 0]))
+        wall = self.wall
+        on = np.flatnonzero(self._walls[cell] >> facet & 1)
+        normal[on] = (weights[on, :, None] * wall.normal[ends[on]]).sum(axis=1)
+        turns = -np.arctan2(np.vecdot(outwards, normal), dry * _cross(outwards, normal))
+        wanted = (wall.angle[ends[on]] - np.pi / 2) * ~self.pinned[ends[on]]
+        turns[on] += np.vecdot(weights[on], wanted)
+
+        outer = weights * (stokes.mesh.exterior[cell] >> facet & 1)[:, None]
+        sines = np.maximum(np.sin(np.vecdot(outer, wall.angle[ends])), 0.5)
+        lengths += np.vecdot(outer, wall.offset[ends]) / sines
+        free = outer * (self._open[ends] & ~self.pinned[ends])
+        own = outwards[:, None]
+        mean = self._descent_at_openings(distance)[ends]
+        bends = dry[:, None] * np.arctan2(_cross(own, mean), np.vecdot(own, mean))
+        turns += np.vecdot(free, bends - turns[:, None])
+        terms = turns, lengths
         return np.column_stack([summed(ends, weights * term[:, None], n) for term in terms])
+
+    def _descent(self, distance: np.ndarray, cells: np.ndarray) -> np.ndarray:
+        """(k, 2) minus the distance's gradient in some cells, times twice their area."""
+        stokes = self._stokes
+        return (distance[stokes.mesh.cells[cells], None] * stokes.normals[cells]).sum(axis=1)
+
+    def _descent_at_openings(self, distance: np.ndarray) -> np.ndarray:
+        """(n, 2) its sum around each vertex of an opening. Collective."""
+        mesh, cells = self._stokes.mesh, self._near_openings
+        parts = self._descent(distance, cells).repeat(3, axis=0).T
+        sums = [summed(mesh.cells[cells], part, len(distance)) for part in parts]
+        return mesh.shared.add(np.column_stack(sums))
+
+
+def _cross(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    return a[..., 0] * b[..., 1] - a[..., 1] * b[..., 0]

@@ -4,7 +4,8 @@ Surface tension is the force σ κ ∇α, where α is linear like the pressure. 
 it exactly wherever the curvature κ is uniform, and a fluid at rest stays so.
 
 A step moves the interface by Δt v, which changes the force by -σ Δt ∫ (n·∂ₛv)(n·∂ₛw). That term
-goes into the matrix, as in Hysing (2006), and lifts the capillary limit on Δt.
+goes into the matrix, as in Hysing (2006), and lifts the capillary limit on Δt. So does the
+change at a line of contact, -σ Δt k (v·n)(w·n), where the wall turns against it at the rate k.
 """
 
 import numpy as np
@@ -34,6 +35,7 @@ class Forces:
     Attributes:
         explicit_step: The longest step that would be stable without the term in the matrix.
         longest_step: The longest that is taken.
+        is_limited_by_weight: Whether buoyancy sets that, and not ``time.capillary_steps``.
         viscosity: The greater of the two.
     """
 
@@ -41,6 +43,7 @@ class Forces:
         self._stokes, self._interface, self._fluids = stokes, interface, (fluids := case.fluids)
         comm, mu = stokes.mesh.comm, np.mean(fluids.viscosity)
         self.explicit_step = self.longest_step = np.inf
+        self.is_limited_by_weight = False
         self.viscosity, self._fed = max(fluids.viscosity), 1
         if sigma := fluids.surface_tension:
             self._curvature = Curvature(stokes, interface.size, fluids.contact_angle)
@@ -56,7 +59,9 @@ class Forces:
             # The longest wave of an interface is as wide as the pores, and settles soonest.
             walls = np.linalg.norm(stokes.normals[stokes.mesh.facets(stokes.mesh.exterior)], axis=1)
             width = 4 * np.divide(*comm.allreduce(np.array([stokes.area.sum(), walls.sum()])))
-            self.longest_step = min(self.longest_step, 4 * mu / (buoyancy * width))
+            settling = 4 * mu / (buoyancy * width)
+            self.is_limited_by_weight = settling < self.longest_step
+            self.longest_step = min(self.longest_step, settling)
             self.explicit_step = min(self.explicit_step, self.longest_step)
 
     def feed(self, vertices: np.ndarray, phase: int) -> None:
@@ -81,7 +86,7 @@ class Forces:
             distance[pinned] = side * np.maximum(side * distance[pinned], least)
             kappa = self._curvature.of(distance, means, band) + self._etched
             force[band] += sigma * kappa[:, None] * slopes
-            matrices = sigma * dt * self._stretching(band, slopes)
+            matrices = sigma * dt * (self._stretching(band, slopes) + self._pinning(band, slopes))
             # A line of contact cannot move where nothing slips.
             gives = np.minimum(np.ptp(values, axis=1) / 0.1, 1)[..., None]
             matrices += gives * mu[band, None, None] * stokes.slipping[band]
@@ -100,3 +105,16 @@ class Forces:
         rates = (_SLOPES @ (along / (2 * area[:, None, None]))[:, None]) * normals[:, None, None]
         rates = rates.reshape(len(band), 3, 12)
         return (np.linalg.norm(slopes, axis=1) * area / 3)[:, None, None] * (rates.mT @ rates)
+
+    def _pinning(self, band: np.ndarray, slopes: np.ndarray) -> np.ndarray:
+        """(b, 12, 12) k (v·n)(w·n) at the lines of contact, spread over the cells on the wall."""
+        vertices = self._stokes.mesh.cells[band]
+        # Along the interface, the hat function of the wall's vertices has the integral size / 2.
+        k = (2 * self._curvature.wall.stiffness[vertices] / self._interface.size[vertices]).mean(1)
+        rows = np.flatnonzero(k)
+        scale = k[rows] * self._stokes.area[band[rows]] / 3 / np.linalg.norm(slopes[rows], axis=1)
+        block = scale[:, None, None] * slopes[rows, :, None] * slopes[rows, None, :]
+        matrices = np.zeros((len(band), 12, 12))
+        for first in range(6, 12, 2):  # The facets' midpoints are the points of quadrature.
+            matrices[rows, first : first + 2, first : first + 2] = block
+        return matrices
