@@ -2,7 +2,8 @@
 
 from hpc_mcgms.parallel.failures import collective, freeing, on_root
 from hpc_mcgms.parallel.graph import components
-from hpc_mcgms.parallel.monitor import Timers, log, peak_memory_mb, progress, quietly, traffic
+from hpc_mcgms.parallel.meter import progress
+from hpc_mcgms.parallel.monitor import Timers, log, peak_memory_mb, quietly, traffic
 from hpc_mcgms.parallel.routing import Route, exchange, fetch, send_objects
 from hpc_mcgms.parallel.shared import SharedIndex, compress, sum_below
 

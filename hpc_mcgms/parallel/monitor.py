@@ -1,16 +1,13 @@
-"""Timers, traffic, memory and progress."""
+"""The log, timers, traffic and memory."""
 
 import logging
 import resource
 import sys
 import time
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from typing import TypeVar
 
 from mpi4py import MPI
-
-T = TypeVar("T")
 
 log = logging.getLogger("hpc_mcgms")
 """The command shows rank 0's records only, so any rank may log what all ranks know."""
@@ -84,27 +81,3 @@ def peak_memory_mb() -> float:
     """The largest resident memory that this process has had."""
     unit = 1 if sys.platform == "darwin" else 1024
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 2**20
-
-
-def progress(items: Iterable[T], what: str, total: int | None = None) -> Iterator[T]:
-    """Iterate; once that has taken a while, show a bar on a terminal or plain lines in a log."""
-    if total is None and hasattr(items, "__len__"):
-        total = len(items)  # type: ignore[arg-type]
-    terminal = sys.stderr.isatty()
-    due, bar = time.monotonic() + 2, None
-    try:
-        for done, item in enumerate(items, 1):
-            yield item
-            if bar is not None:
-                bar.update()
-            elif time.monotonic() > due and log.isEnabledFor(logging.INFO):
-                if terminal:
-                    from tqdm import tqdm
-
-                    bar = tqdm(desc=what, total=total, initial=done, leave=False)
-                else:
-                    log.info("%s: %d%s", what, done, f" of {total}" if total else "")
-                    due = time.monotonic() + 15
-    finally:
-        if bar is not None:
-            bar.close()

@@ -11,10 +11,11 @@ of those parts over the stages measures the error. The space grows by closing th
 
 from collections.abc import Callable
 from functools import partial
+from itertools import count
 
 import numpy as np
 
-from hpc_mcgms.parallel import log
+from hpc_mcgms.parallel import log, progress
 from hpc_mcgms.physics.diffusion.transient import Evolution, march
 from hpc_mcgms.substructure.loads import middle
 
@@ -74,8 +75,9 @@ class KrylovEvolution:
         self._open = np.zeros((0, 0))  # Orthonormal columns of coefficients.
         for load in self._vectors[1:] if len(data.rates) > 1 else ():
             self._add_response(solve, load)
-        while self._close_largest(solve, self._march(), accuracy):
-            pass
+        for _ in progress(count(), "rounds of the error estimate"):
+            if not self._close_largest(solve, self._march(), accuracy):
+                break
         solver.close()
         log.debug("The error is measured in %d fine functions.", len(self.functions))
 

@@ -93,7 +93,7 @@ class _Trial:
         data, errors, peak = self.coarse.data, {}, 0.0
         comm, roughest = data.model.comm, _trace_of_stiffness(data)
         capacity = comm.allreduce(data.capacity.sum())
-        for step, state in self.states.items():
+        for step, state in progress(self.states.items(), "checking errors"):
             u, e = self.gap(step, 1, state)
             energy, average = self.fine.energies[step], mean(data, u)
             own = [e @ data.stiffness(e), e @ data.mass(e), (u - average) @ data.mass(u - average)]
@@ -124,7 +124,8 @@ class _Trial:
 
     def greatest_lack(self, steps: Collection[int]) -> _Lack:
         """That among both stages of some steps. Collective."""
-        marched = enumerate(islice(self.coarse.states(), max(steps) + 1))
+        count = max(steps) + 1
+        marched = enumerate(progress(islice(self.coarse.states(), count), "tracing errors", count))
         lacks = (
             self.lack(step, i, stage.state)
             for step, stages in marched

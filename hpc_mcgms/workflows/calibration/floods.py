@@ -1,6 +1,5 @@
 """The floods of a calibration: from either end of the sample, and from a quarter of the way in."""
 
-from itertools import count
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,11 +7,12 @@ from mpi4py import MPI
 
 from hpc_mcgms.errors import InputError
 from hpc_mcgms.io.case.twophase import Boundary
-from hpc_mcgms.parallel import Timers, freeing, progress, quietly
+from hpc_mcgms.parallel import Timers, freeing, quietly
 from hpc_mcgms.physics.stokes.slabs import MARGIN, PROBES, SLABS, Slabs
 from hpc_mcgms.workflows.calibration.records import Record
 from hpc_mcgms.workflows.calibration.sample import Sample, heading
 from hpc_mcgms.workflows.two_phase.flood import Flood
+from hpc_mcgms.workflows.two_phase.headway import flood_steps
 from hpc_mcgms.workflows.two_phase.schedule import Clock
 from hpc_mcgms.workflows.two_phase.setup import prepare_flow
 
@@ -70,7 +70,7 @@ def flood(sample: Sample, comm: MPI.Comm, plan: Plan) -> Record:
     with freeing(Flood(case, stokes, grid, Timers(), clock, filled)) as run:
         stepper = run.stepper
         resistances = slabs.resistances(stepper.single)
-        for _ in progress(count(), f"steps of the {plan.name} flood"):
+        for _ in flood_steps(case, clock, None, f"steps of the {plan.name} flood"):
             run.solve()
             inflow, drop = stepper.gauge.throughput(stepper.outflows(run.flow), run.flow)
             continua = slabs.continua(stepper.shares, run.window.give(run.tracker.ganglia.isolated))

@@ -9,13 +9,12 @@ from hpc_mcgms.errors import InputError
 from hpc_mcgms.io.case.twophase import Boundary, TimeSection, TwoPhaseCase
 from hpc_mcgms.mesh.mesh import SIDES, Mesh
 from hpc_mcgms.parallel import freeing, log, quietly
-from hpc_mcgms.parallel.memory import require_memory
 from hpc_mcgms.physics.stokes.core_flood import warn_of_throats
 from hpc_mcgms.physics.stokes.fine import FineSolver
 from hpc_mcgms.physics.stokes.flow import is_phase_2
 from hpc_mcgms.physics.stokes.slabs import SLABS, Rock, Slabs
 from hpc_mcgms.workflows import resume
-from hpc_mcgms.workflows.two_phase.setup import flow_bytes, prepare_flow
+from hpc_mcgms.workflows.two_phase.setup import prepare_flow
 
 PORE_VOLUMES = 1.5
 """Of a flood, unless the case says. Most of what can be displaced has left by then."""
@@ -54,7 +53,8 @@ def heading(mesh: Mesh, inlet: str) -> tuple[int, int]:
 def examine(given: TwoPhaseCase, comm: MPI.Comm, at_once: int) -> Sample:
     """Check a case, of which some floods will run at once, and solve for one fluid. Collective."""
     ends, case = _ends(given), _flooded(given)
-    stokes, _, initial, _ = prepare_flow(case.model_copy(update={"initial": given.initial}), comm)
+    started = case.model_copy(update={"initial": given.initial})
+    stokes, _, initial, _ = prepare_flow(started, comm, floods=at_once)
     if comm.allreduce(bool(is_phase_2(initial).any()), op=MPI.LOR):
         raise InputError("A calibration floods a sample that is full of phase 1. Remove initial.")
     axis, sign = heading(stokes.mesh, ends[0])
@@ -63,7 +63,6 @@ def examine(given: TwoPhaseCase, comm: MPI.Comm, at_once: int) -> Sample:
             f"A calibration floods straight through the sample, but {ends[0]} and {ends[1]} are "
             "not opposite. Put the inlet and the outlet on opposite sides."
         )
-    require_memory(comm, at_once * flow_bytes(case, stokes.mesh), "use a smaller sample")
     slabs = Slabs(stokes, axis, sign)
     if not slabs.volumes.all():
         raise InputError(

@@ -13,6 +13,7 @@ from hpc_mcgms.io.case.elliptic import Time
 from hpc_mcgms.io.results.folder import withdraw
 from hpc_mcgms.io.results.xdmf import FieldWriter
 from hpc_mcgms.parallel import progress
+from hpc_mcgms.parallel.meter import Goal
 from hpc_mcgms.physics.diffusion.fluxes import through
 from hpc_mcgms.physics.diffusion.model import EllipticModel
 from hpc_mcgms.physics.diffusion.transient import CoarseEvolution, Evolution, Stage, march
@@ -69,7 +70,11 @@ def run_transient(
         tables.update(history=np.array(history), upscaled=np.array(upscaled), error=np.array(error))
         return with_bubbles(model, bubbles, coarse.by_block(state))
 
-    for level, stage in enumerate(progress(stages, "time levels", time.steps + 1 - first), first):
+    def status() -> tuple[str, list[Goal]]:
+        return f"time {history[-1][0]:.4g}, Δt {data.times[1]:.2g}", []
+
+    stages = progress(stages, "time levels", time.steps + 1 - first, status, first)
+    for level, stage in enumerate(stages, first):
         state = stage.state
         history.append([data.times[level], *observe(state)])
         if level in data.outputs:

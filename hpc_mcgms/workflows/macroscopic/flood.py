@@ -15,6 +15,7 @@ from hpc_mcgms.physics.stokes import gauge
 from hpc_mcgms.physics.stokes.flow import Rows
 from hpc_mcgms.transport.amounts import COURANT, Current, Network, carry
 from hpc_mcgms.workflows.macroscopic.setup import is_darcy
+from hpc_mcgms.workflows.two_phase.headway import held_front, place_of_greatest
 from hpc_mcgms.workflows.two_phase.schedule import IDLE_STEPS, UNDRIVEN, Clock, Schedule
 
 HISTORY = (
@@ -172,6 +173,23 @@ class Flood:
             part = dt * float(np.interp(1, np.maximum.accumulate(reached), [0, 1]))
             clock.breakthrough_time = clock.time + part
             clock.breakthrough_pore_volumes = clock.injected + rate * part
+
+    def diagnose(self, has_ceased: bool) -> str:
+        """Why and where the flood stalls, and the remedy, given whether its inflow has ceased."""
+        grid = self.problem.grid
+        centres = grid.mesh.centroids
+        if has_ceased:
+            is_reached = (self.S @ _PHASES)[grid.listed, self.invader] > gauge.TRACE
+            is_fed = self._mine & (self.problem.doors.feed == self.invader)
+            fed = np.isin(np.arange(len(self.S)), self._network.doors[is_fed])[grid.listed]
+            return held_front(grid.comm, centres, fed, is_reached)
+        change = abs(self.S - self.state.S).max(axis=1)[grid.listed]
+        return (
+            f"Saturations change fastest near {place_of_greatest(grid.comm, change, centres)}. "
+            "Capillarity or weight probably moves them far sooner than the flow does, as a steep "
+            "capillary pressure makes it. Use fewer coarse.blocks or a flatter curve, or flood "
+            "faster."
+        )
 
     def rows(self) -> Rows:
         """By block, all that later steps depend on."""

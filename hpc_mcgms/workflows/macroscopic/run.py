@@ -3,7 +3,6 @@
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import asdict, dataclass
-from itertools import count
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +13,7 @@ from hpc_mcgms.io.case.twophase import TwoPhaseCase
 from hpc_mcgms.io.results import checkpoint, digests
 from hpc_mcgms.io.results.signals import Signals
 from hpc_mcgms.mesh.mesh import Mesh
-from hpc_mcgms.parallel import Timers, freeing, log, progress
+from hpc_mcgms.parallel import Timers, freeing, log
 from hpc_mcgms.physics.stokes.flow import Rows
 from hpc_mcgms.workflows import resume
 from hpc_mcgms.workflows.macroscopic.flood import Flood
@@ -22,6 +21,7 @@ from hpc_mcgms.workflows.macroscopic.recording import Recorder
 from hpc_mcgms.workflows.macroscopic.setup import prepare
 from hpc_mcgms.workflows.macroscopic.validity import Watch
 from hpc_mcgms.workflows.two_phase import report, restart
+from hpc_mcgms.workflows.two_phase.headway import flood_steps
 from hpc_mcgms.workflows.two_phase.restart import REMEDY
 from hpc_mcgms.workflows.two_phase.schedule import Clock
 
@@ -29,7 +29,6 @@ _LASTING = {
     **dict.fromkeys(("fluids", "boundary"), True),
     "closure": {"gradient", "pressure"},
     "run": {"mode"},
-    "time": {"cfl"},
     "output": {"fields"},
 }
 """The keys that a resumed run may not change. The others show in its contents."""
@@ -102,7 +101,7 @@ class MacroscopicJob:
             recorder = Recorder(flood, folder, case.output.fields * case.output.every, tables)
         first = clock.step
         with freeing(flood):
-            for _ in progress(count(), "steps", flood.schedule.steps_left()):
+            for _ in flood_steps(case, clock, flood.diagnose):
                 with self.timers("steps"):
                     flood.solve()
                 last = flood.schedule.finished()

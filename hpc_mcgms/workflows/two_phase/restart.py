@@ -35,7 +35,7 @@ _LASTING = {
     "initial": {"value", "regions", "formula"},
     **dict.fromkeys(("target", "coarse", "basis", "particles", "ganglia"), True),
     "run": {"mode", "seed", "first_step"},
-    "time": {"cfl", "start_at_front", "start_delay"},
+    "time": {"start_at_front", "start_delay"},
     "output": {"fields", "fine_run"},
 }
 """The keys that a resumed run may not change."""

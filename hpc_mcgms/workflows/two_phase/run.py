@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from itertools import count
 from pathlib import Path
 from typing import Any
 
@@ -11,14 +10,15 @@ from mpi4py import MPI
 from hpc_mcgms.io.case.twophase import TwoPhaseCase
 from hpc_mcgms.io.results.signals import Signals
 from hpc_mcgms.mesh.mesh import Mesh
-from hpc_mcgms.parallel import Timers, freeing, progress
-from hpc_mcgms.parallel.memory import require_memory
+from hpc_mcgms.parallel import Timers, freeing
 from hpc_mcgms.physics.stokes.core_flood import warn_of_throats
 from hpc_mcgms.workflows.two_phase import report, restart
 from hpc_mcgms.workflows.two_phase.flood import Flood
+from hpc_mcgms.workflows.two_phase.headway import flood_steps
 from hpc_mcgms.workflows.two_phase.recording import Recorder
 from hpc_mcgms.workflows.two_phase.schedule import Clock
-from hpc_mcgms.workflows.two_phase.setup import flow_bytes, prepare_flow
+from hpc_mcgms.workflows.two_phase.setup import prepare_flow
+from hpc_mcgms.workflows.two_phase.stepper import Stepper
 from hpc_mcgms.workflows.two_phase.study import Study
 
 REBALANCE_STEPS = 50
@@ -56,12 +56,11 @@ class TwoPhaseJob:
         self._flood: Flood | None = None
         self._study: Study | None = None
         with self.timers("setup"):
-            found = prepare_flow(case, comm, mesh)
+            found = prepare_flow(case, comm, mesh, floods=1)
             stored = restart.stored_mesh_hash(comm, case, folder if resume else None)
             if stored not in (None, found[3]["mesh_hash"]):
                 found = prepare_flow(case, comm, mesh, parallel_cuts=True)
             self._stokes, self._grid, self._initial, self._pores = found
-            require_memory(comm, flow_bytes(case, self._stokes.mesh), "use fewer cells")
             porosity = self._pores["porosity"]
             self.inputs = restart.inputs_of(case, self._stokes.mesh, self._initial, porosity)
 
@@ -70,7 +69,11 @@ class TwoPhaseJob:
         with self.timers("setup"):
             flood, recorder = self._start(overwrite)
         first, clock = flood.clock.step, flood.clock
-        for _ in progress(count(), "steps", flood.schedule.steps_left()):
+        diagnose = None if self._case.run.fine_run else self._diagnose
+        for step in flood_steps(self._case, clock, diagnose):
+            if step > first and step % REBALANCE_STEPS == 0 and (moved := flood.rebalanced()):
+                self._flood = flood = moved
+                recorder = Recorder(flood, self._folder, recorder.tables())
             last = flood.schedule.finished()
             self._save(flood, recorder, first, last)
             with self.timers("steps"):
@@ -82,9 +85,6 @@ class TwoPhaseJob:
                 dt = flood.stepper.advance(flood.flow, row["inflow"])
                 if study:
                     study.advance(dt)
-            if clock.step % REBALANCE_STEPS == 0 and (moved := flood.rebalanced()):
-                self._flood = flood = moved
-                recorder = Recorder(flood, self._folder, recorder.tables())
 
         figures = report.figures(flood, self._study, row, recorder.history())
         with self.timers("output"):
@@ -93,6 +93,11 @@ class TwoPhaseJob:
         figures = {"problem": case.problem, "mode": case.run.mode} | self._pores | figures
         described = case.model_dump(mode="json") | {"transport": {"method": flood.method}}
         return figures | {"case": described}, report.solution(flood, recorder)
+
+    def _diagnose(self, has_ceased: bool) -> str:
+        flood = self._flood
+        assert flood is not None and isinstance(flood.stepper, Stepper)
+        return flood.stepper.diagnose(flood.flow, has_ceased)
 
     def _start(self, overwrite: bool) -> tuple[Flood, Recorder]:
         """From the checkpoint if one is to be resumed, and else from the initial state."""

@@ -7,9 +7,10 @@ from hpc_mcgms.errors import InputError
 from hpc_mcgms.parallel import Timers
 from hpc_mcgms.physics.stokes.flow import Flow, FlowSolver, Forcing, Rows, is_phase_2
 from hpc_mcgms.physics.stokes.forces import Forces
-from hpc_mcgms.physics.stokes.gauge import Gauge, mean_velocity
+from hpc_mcgms.physics.stokes.gauge import TRACE, Gauge, mean_velocity
 from hpc_mcgms.physics.stokes.problem import Stokes
 from hpc_mcgms.transport import Transport
+from hpc_mcgms.workflows.two_phase.headway import held_front, place_of_greatest
 from hpc_mcgms.workflows.two_phase.schedule import UNDRIVEN, Schedule
 
 GROWTH = 1.2
@@ -18,12 +19,29 @@ GROWTH = 1.2
 REVERSED = -0.3
 """Two steps' flows with a lower correlation mean that a meniscus overshoots. The step is halved."""
 
+SWING = 0.02
+"""An overshoot of less than this share of a cell is let be. Where the force jumps, as when a speck
+leaves a wall, the flow reverses however short the step, and halving would never end."""
+
 CREEP, REST = 1e-3, 1e-7
 """A front stands if less enters than this share of what one fluid would carry, or where that is
 nothing, than these pore volumes in a step."""
 
 ON_LINE = 1e-6
 """A vertex within this share of the least cell's size of a line is on it."""
+
+_CAUSES = {
+    "cfl": "The step is limited by the flow near {place}, which is the fastest, and by the "
+    "smallest cell, of size {h:.2g}. Raise time.cfl, up to 4, and go on with --resume; or mesh "
+    "without such small cells and narrow throats.",
+    "overshoot": "A meniscus near {place} swings back and forth, probably in a throat or a film of "
+    "too few cells. Refine the mesh there (mesh.refine for an image), or flood faster.",
+    "capillary_steps": "The step is as long as time.capillary_steps allows, everywhere. Raise that "
+    "key, up to 10,000, and go on with --resume; or flood faster.",
+    "weight": "The step is as long as buoyancy allows, everywhere. Flood faster, or leave out "
+    "fluids.density if weight does not matter.",
+}
+"""Of a stall, by what limits the step."""
 
 
 class Stepper:
@@ -58,6 +76,7 @@ class Stepper:
         self._h = self._comm.allreduce(diameters.min(initial=np.inf), op=MPI.MIN)
         self._middle_x = np.median(stokes.nodes[:, :3, 0], axis=1)
         self._last = rows.get("last_velocity", np.zeros((len(stokes.area), 2)))
+        self._limit = "cfl" if forces is None else "capillary_steps"  # What last cut the step.
         if clock.step == 0 and forces is not None:
             clock.planned = forces.explicit_step
         if forces is not None and stokes.conditions.wetted:
@@ -112,10 +131,10 @@ class Stepper:
             speed = np.sqrt(self._comm.allreduce(squares.max(initial=0), op=MPI.MAX))
             dt = schedule.time.cfl * self._h / speed if speed else np.inf
             if self._forces is not None and clock.planned is not None:
-                shortest, longest = self._forces.explicit_step, self._forces.longest_step
+                if dt < clock.planned:
+                    self._limit = "cfl"
                 dt = min(dt, clock.planned)
-                following = max(dt / 2, min(dt, shortest)) if self._reverses(flow) else GROWTH * dt
-                clock.planned = min(following, longest)
+                clock.planned = self._following(self._forces, flow, dt)
             if dt == np.inf:
                 raise InputError(UNDRIVEN)
             dt, entered, gained = self._transport.advance(
@@ -140,11 +159,36 @@ class Stepper:
         self.solver.close()
         self._transport.close()
 
-    def _reverses(self, flow: Flow) -> bool:
-        last, self._last = self._last, (now := mean_velocity(flow))
+    def diagnose(self, flow: Flow, has_ceased: bool) -> str:
+        """Why and where the flood stalls, and the remedy, given whether its inflow has ceased."""
+        centres = self._stokes.mesh.centroids
+        if has_ceased:
+            is_reached = abs(self.shares - self.gauge.invader) <= 0.5
+            return held_front(self._comm, centres, ~np.isnan(self.gauge.feed), is_reached)
+        speeds = np.linalg.norm(flow.velocity, axis=2).max(axis=1)
+        place = place_of_greatest(self._comm, speeds, centres)
+        return _CAUSES[self._limit].format(place=place, h=self._h)
+
+    def _following(self, forces: Forces, flow: Flow, dt: float) -> float:
+        """The longest that the step after one of this length may be."""
+        if self._overshoots(flow, dt):
+            self._limit = "overshoot"
+            return min(max(dt / 2, min(dt, forces.explicit_step)), forces.longest_step)
+        if dt >= forces.longest_step:
+            self._limit = "weight" if forces.is_limited_by_weight else "capillary_steps"
+        return min(GROWTH * dt, forces.longest_step)
+
+    def _overshoots(self, flow: Flow, dt: float) -> bool:
+        """Whether the flow has reversed since the last step, by enough to swing the interface."""
+        last = self._last
+        now = self._last = mean_velocity(flow)
         pairs = np.array([np.vecdot(a, b) for a, b in ((last, now), (last, last), (now, now))])
         product, *squares = self._comm.allreduce(pairs @ self._stokes.area)
-        return product < REVERSED * np.sqrt(squares).prod()
+        if product >= REVERSED * np.sqrt(squares).prod():
+            return False
+        is_mixed = abs(self.shares - 0.5) < 0.5 - TRACE
+        change = np.linalg.norm((now - last)[is_mixed], axis=1).max(initial=0)
+        return self._comm.allreduce(change, op=MPI.MAX) * dt / 2 > SWING * self._h
 
     def _breaks_through(self, shares: np.ndarray) -> bool:
         return self._schedule.clock.breakthrough_time is None and self.gauge.broken_through(shares)
