@@ -8,6 +8,9 @@ from hpc_mcgms.mesh.voxel_hybrid import is_plain
 from hpc_mcgms.mesh.voxels import Voxels
 from hpc_mcgms.substructure.blocks import Blocks
 
+CONNECTING = 120
+"""Bytes for each pore voxel of an image, while those that are cut off are sought."""
+
 MULTILEVEL = {"elements": 240, "volumes": 320}
 """Bytes for each voxel of a run's solve, by discretisation."""
 

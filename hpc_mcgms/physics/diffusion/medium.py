@@ -1,6 +1,7 @@
 """From a case to a partitioned mesh with kappa and Dirichlet facets."""
 
 from dataclasses import dataclass, replace
+from math import prod
 
 import numpy as np
 from mpi4py import MPI
@@ -8,7 +9,7 @@ from mpi4py import MPI
 from hpc_mcgms.errors import InputError
 from hpc_mcgms.io.case.elliptic import EllipticCase
 from hpc_mcgms.io.media.load import load_medium
-from hpc_mcgms.io.media.voxels import solving_with
+from hpc_mcgms.io.media.voxels import counts_of, solving_with
 from hpc_mcgms.mesh.blocks import CoarseGrid, partition
 from hpc_mcgms.mesh.connectivity import by_size, pieces
 from hpc_mcgms.mesh.hybrid import HybridMesh, is_linked
@@ -17,7 +18,8 @@ from hpc_mcgms.mesh.mesh import Mesh
 from hpc_mcgms.mesh.pinches import part_pinches
 from hpc_mcgms.mesh.voxel_hybrid import VoxelHybrid, lean_hybrid
 from hpc_mcgms.parallel import Timers, log
-from hpc_mcgms.physics.diffusion.cost import LEAST_BASIS, voxel_bytes
+from hpc_mcgms.parallel.memory import require_memory
+from hpc_mcgms.physics.diffusion.cost import CONNECTING, LEAST_BASIS, voxel_bytes
 from hpc_mcgms.physics.diffusion.forms import Forms
 from hpc_mcgms.physics.diffusion.loads import dirichlet_facets, loaded_facets
 from hpc_mcgms.physics.diffusion.volumes import Volumes
@@ -77,9 +79,14 @@ def prepare_medium(
     unless ``parted``, as the stored bases of the first release need.
     """
     basis = case.solver.method == "basis" or case.need_of_basis()
-    with timers("mesh"), solving_with(min(LEAST_BASIS.values()) if basis else voxel_bytes(case)):
+    cell_bytes = min(LEAST_BASIS.values()) if basis else voxel_bytes(case)
+    with timers("mesh"), solving_with(cell_bytes):
         parted &= mesh is None
         mesh, grid = load_medium(case.mesh, case.coefficient, case.coarse.blocks, comm, mesh)
+        if (cells := comm.allreduce(mesh.cell_count)) < prod(counts_of(mesh) or ()):
+            require_memory(
+                comm, CONNECTING * mesh.cell_count, "use fewer cells", cell_bytes * cells
+            )
         if grid.parts is not None and (basis or case.continua.by == "spectral"):
             mesh = partition(mesh, grid := replace(grid, parts=None))
         volumes = discretisation_of(case, mesh) == "volumes"

@@ -20,6 +20,9 @@ import ufl
 PENALTY = 40.0
 """γ. The trace inequality for linear strains needs 12 for each wall facet of a cell."""
 
+BATCH = 2000
+"""Triangles in one DOLFINx mesh. Its renumbering is quadratic in the number of separate pieces."""
+
 _DOMAIN = ufl.Mesh(basix.ufl.element("Lagrange", "triangle", 1, shape=(2,)))
 _VELOCITY, _DIRECTION, _NUMBER = (
     ufl.FunctionSpace(_DOMAIN, basix.ufl.element("DG", "triangle", degree, shape=shape))
@@ -92,8 +95,23 @@ def assemble(
     terms = _cell_forms() if facets is None else _facet_forms()
     compiled = [form_cache.compiled(comm, dolfinx.fem.compile_form, comm, term) for term in terms]
     m = len(corners)
-    if m == 0:
-        return [np.zeros((0, 12, 12)), np.zeros((0, 3, 12)), np.zeros((0, 12))]
+    totals = [np.empty((m, 12, 12)), np.empty((m, 3, 12)), np.empty((m, 12))]
+    for start in range(0, m, BATCH):
+        rows = slice(start, start + BATCH)
+        own = {name: values[rows] for name, values in data.items()}
+        parts = _assemble_batch(
+            compiled, corners[rows], own, None if facets is None else facets[rows]
+        )
+        for total, part in zip(totals, parts, strict=True):
+            total[rows] = part
+    return totals
+
+
+def _assemble_batch(
+    compiled: list[Any], corners: np.ndarray, data: dict[str, np.ndarray], facets: np.ndarray | None
+) -> list[np.ndarray]:
+    """``assemble`` for one or more triangles, on this rank alone."""
+    m = len(corners)
     apart = dolfinx.mesh.create_mesh(
         MPI.COMM_SELF,
         np.arange(3 * m).reshape(m, 3),
@@ -126,7 +144,7 @@ def assemble(
         else:  # Each row holds its own cell's 12 columns, which a broken space numbers in order.
             entries = dolfinx.fem.assemble_matrix(bound).data.reshape(-1, 6, 2, 2)
             results.append(entries.transpose(0, 2, 1, 3).reshape(-1, 12)[rows])
-    return [results[0], results[1][:, ::2].copy(), results[2]]
+    return [results[0], results[1][:, ::2], results[2]]
 
 
 def _dofs(V: Any, cells: np.ndarray) -> np.ndarray:
