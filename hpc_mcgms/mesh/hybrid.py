@@ -33,13 +33,24 @@ class HybridMesh(Mesh):
             centres = sum(mesh.points.take(mesh.cells[:, k], axis=0) for k in corners)
             points[cells[:, 1 + facet]] = centres / len(corners)
         points[cells[:, 0]] = mesh.centroids
-        holders = np.bincount(cells.ravel(), minlength=len(ids))
-        rim = holders == 1
-        rim[cells[:, 0]] = False
-        hybrid = cls(points=points, point_ids=ids, cells=cells, rim=rim, **cls._sharing(mesh))
+        hybrid = cls._numbered(mesh, points, ids, cells)
         if is_linked(mesh):
             hybrid.points = hybrid._between(mesh)
         return hybrid
+
+    @classmethod
+    def of_links(cls, mesh: Mesh) -> "HybridMesh":
+        """The same for a reservoir grid, where no coordinates are needed."""
+        ids, cells = _number(mesh)
+        return cls._numbered(mesh, np.broadcast_to(0.0, (len(ids), mesh.dim)), ids, cells)
+
+    @classmethod
+    def _numbered(
+        cls, mesh: Mesh, points: np.ndarray, ids: np.ndarray, cells: np.ndarray
+    ) -> "HybridMesh":
+        rim = np.bincount(cells.ravel(), minlength=len(ids)) == 1
+        rim[cells[:, 0]] = False
+        return cls(points=points, point_ids=ids, cells=cells, rim=rim, **cls._sharing(mesh))
 
     @staticmethod
     def _sharing(mesh: Mesh) -> dict[str, Any]:

@@ -10,7 +10,7 @@ from mpi4py import MPI
 
 from hpc_mcgms.mesh.blocks import CoarseGrid
 from hpc_mcgms.mesh.connectivity import pieces, twins
-from hpc_mcgms.mesh.hybrid import HybridMesh, is_linked
+from hpc_mcgms.mesh.hybrid import HybridMesh
 from hpc_mcgms.mesh.mesh import SIDES, Mesh
 from hpc_mcgms.mesh.pinches import part_pinches
 from hpc_mcgms.parallel import components
@@ -31,7 +31,7 @@ class Samples(ABC):
     Attributes:
         label: (m,) the sample of each cell.
         low, size: (s, d) the lower corner and the extent of each.
-        lengths, bulk: (s, d) and (s,) its true extent, and its volume with any solid.
+        bulk: (s,) its volume with any solid.
         ends: The links on the samples' lower and upper ends, by (axis, 0 or 1).
         walled: (s,) whether a sample has solid in it.
         hybrid: The cells with their links.
@@ -44,7 +44,7 @@ class Samples(ABC):
         self.comm, self.label = comm, label
         bounds = grid.bounds(np.arange(len(grid.owner)))
         self.low, self.size = bounds[:, 0], bounds[:, 1] - bounds[:, 0]
-        self.lengths, self.bulk = self.size, self.size.prod(axis=1)
+        self.bulk = self.size.prod(axis=1)
         self.ends: dict[tuple[int, int], Links] = {}
 
     @cached_property
@@ -112,10 +112,7 @@ class Samples(ABC):
 
 
 class MeshSamples(Samples):
-    """Those of any mesh, whose ``exterior`` must have all facets without a neighbour.
-
-    A reservoir grid's samples end at its ``on_sides``, so its blocks must be ``loose_blocks``.
-    """
+    """Those of any mesh, whose ``exterior`` must have all facets without a neighbour."""
 
     def __init__(self, mesh: HybridMesh, grid: CoarseGrid, label: np.ndarray) -> None:
         super().__init__(mesh.comm, grid, label)
@@ -126,16 +123,14 @@ class MeshSamples(Samples):
         self._cut = cell[other >= 0], link[other >= 0]
         steps = np.sign(grid.index(np.where(other < 0, own, other)) - grid.index(own))
         wall = other < 0
-        for side, (axis, end) in SIDES[mesh.dim].items():
+        for axis, end in SIDES[mesh.dim].values():
             on = (
                 abs(x[:, axis] - (self.low + end * self.size)[own, axis])
                 <= 1e-7 * self.size[own, axis]
             )
             on = (steps[:, axis] == 2 * end - 1) | (on & (other < 0))
-            if is_linked(mesh):
-                on = (mesh.on_sides(side)[cell] >> np.minimum(link, 7) & 1) > 0
             self.ends[axis, end], wall = (cell[on], link[on]), wall & ~on
-        self.walled = (self.total(own, wall) > 0) | is_linked(mesh)
+        self.walled = self.total(own, wall) > 0
         self.hybrid = self._apart(mesh)
 
     def _apart(self, mesh: Nodal) -> Nodal:

@@ -215,9 +215,8 @@ class MeshSection(ArrayKeys):
         return self._keys_in_3d.get(axis)
 
     def keep_3d(self, keys: dict[int, str]) -> None:
-        """Set ``key_in_3d`` by axis, if there is an image."""
-        if self.file is not None or self.array is not None:
-            self._keys_in_3d = keys
+        """Set ``key_in_3d`` by axis."""
+        self._keys_in_3d = keys
 
     @property
     def has_length_unit(self) -> bool:

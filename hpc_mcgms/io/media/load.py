@@ -11,7 +11,7 @@ from hpc_mcgms.io.case.common import CellValues, MeshSection
 from hpc_mcgms.io.media import values
 from hpc_mcgms.io.media.labels import keep_pores, without_outside
 from hpc_mcgms.io.media.placement import sample
-from hpc_mcgms.io.media.reservoir import is_deck, reservoir_mesh
+from hpc_mcgms.io.media.reservoir import reservoir_mesh, with_deck_defaults
 from hpc_mcgms.io.media.scan_checks import check_scan
 from hpc_mcgms.io.media.solid import without_solid, without_zeros
 from hpc_mcgms.io.media.unstructured import assemble, split_quadrilaterals
@@ -74,9 +74,8 @@ def load_medium(
         comm: The communicator.
         mesh: A mesh to use in place of the section's.
     """
-    is_empty = all(value is None for _, value in coefficient)
-    if is_empty and mesh is None and on_root(comm, lambda: is_deck(section)):
-        coefficient = CellValues.model_construct(file=section.file, layer=section.layer)
+    if mesh is None:
+        section, coefficient = with_deck_defaults(section, coefficient, blocks, comm)
     field, stored = None, values.is_stored(coefficient)
     if mesh is not None:
         mesh, grid = _into_blocks(mesh, blocks)
@@ -159,7 +158,7 @@ def _mesh_of(
     comm: MPI.Comm,
 ) -> tuple[Mesh, CoarseGrid]:
     """The mesh of a case that names none: the cells that the coefficient lists, or its box."""
-    if field.sites is not None and section == MeshSection():
+    if field.sites is not None and section.model_dump() == MeshSection().model_dump():
         return _blocked_mesh(MeshSection(file=coefficient.file), blocks, comm)
     box, grid = build_box(comm, section, field, blocks)
     return _without_outside(box, grid, field, section), grid

@@ -1,29 +1,43 @@
 """A reservoir deck's own grid as a mesh. Rank 0 reads it, and each rank fetches its cells."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass, fields, replace
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import TypeVar, cast
 
 import numpy as np
 from mpi4py import MPI
 
-from hpc_mcgms.io.case.common import ArrayKeys, CellValues, MeshSection
+from hpc_mcgms.errors import InputError
+from hpc_mcgms.io.case.common import ArrayKeys, CellValues, Measurement, MeshSection
 from hpc_mcgms.io.media.voxels import carve, check_count, voxel_of
 from hpc_mcgms.io.readers import registry
 from hpc_mcgms.io.readers.fitting import by
 from hpc_mcgms.io.readers.formats.eclipse import Grdecl, open_deck
+from hpc_mcgms.io.readers.grdecl import Deck, egrid
 from hpc_mcgms.io.readers.grdecl.geometry import is_reshaped
+from hpc_mcgms.io.readers.grdecl.keywords import PLANAR
+from hpc_mcgms.io.readers.text import first_lines
 from hpc_mcgms.io.reservoir.coarsening import CoarseDeck, coarsen, mean_lengths
-from hpc_mcgms.io.reservoir.cutting import cut_rows
+from hpc_mcgms.io.reservoir.cutting import cut_faces, cut_rows
+from hpc_mcgms.io.reservoir.faces import Polyhedra
 from hpc_mcgms.io.reservoir.grid import ReservoirGrid
-from hpc_mcgms.io.reservoir.links import cell_rows
+from hpc_mcgms.io.reservoir.links import SIDE_OF_FACET, cell_rows
+from hpc_mcgms.io.reservoir.outline import GridSample, Outline, outline_of
 from hpc_mcgms.mesh.blocks import CoarseGrid, partition
 from hpc_mcgms.mesh.box import Box
+from hpc_mcgms.mesh.faces import end_facets
 from hpc_mcgms.mesh.mesh import HEXAHEDRON_ENDS, SIDES, Mesh
 from hpc_mcgms.mesh.voxels import Voxels
 from hpc_mcgms.parallel import Route, collective, log, on_root
+
+CONNECTION_BYTES = {"links": 1500, "faces": 3500}
+"""What each cell takes on rank 0 while its connections are found; and its faces as well."""
+
+_measurement: ContextVar[Measurement | None] = ContextVar("measurement", default=None)
 
 _Rows = dict[str, np.ndarray]
 _Answer = TypeVar("_Answer")
@@ -49,14 +63,17 @@ class ReservoirMesh(Voxels):
     | ``sides`` | (m,) | Bits of the facets that lie on a side of the grid |
 
     The first six links are the facets' own. Such an id is in no other cell unless the facet is
-    joined to the neighbour across it.
+    joined to the neighbour across it. While ``measuring``, any grid but a plain box that its cells
+    fill also has the data of ``mesh.faces``, and ``face_net`` if NTG is not in its kappa.
 
     Attributes:
         coarse: Its blocks as a deck.
+        sample: What a permeameter must know of it, if it was read for one.
         true_bounds: (2, 3) the box around the ``corners`` of all cells, if they have any.
     """
 
     coarse: CoarseDeck | None = None
+    sample: GridSample | None = None
     true_bounds: np.ndarray | None = None
 
     @cached_property
@@ -92,9 +109,14 @@ class ReservoirMesh(Voxels):
         return self.cell_data["sides"] & np.uint8(bits)
 
 
-def coarse_deck(mesh: Mesh) -> CoarseDeck | None:
-    """The blocks as a deck, if the mesh is a deck's grid."""
-    return mesh.coarse if isinstance(mesh, ReservoirMesh) else None
+@contextmanager
+def measuring(section: Measurement) -> Iterator[None]:
+    """Read decks with what a permeameter needs of them."""
+    token = _measurement.set(section)
+    try:
+        yield
+    finally:
+        _measurement.reset(token)
 
 
 def is_deck(keys: ArrayKeys) -> bool:
@@ -102,30 +124,81 @@ def is_deck(keys: ArrayKeys) -> bool:
     return keys.file is not None and isinstance(registry.field_reader(keys.file, keys), Grdecl)
 
 
+def with_deck_defaults(
+    section: MeshSection, coefficient: CellValues, blocks: Sequence[int] | None, comm: MPI.Comm
+) -> tuple[MeshSection, CellValues]:
+    """The tables with what a deck implies. Collective.
+
+    A deck gives its own permeability. An EGRID and the INIT of the same name complete each other.
+    The blocks that ``upscale`` wrote for a 2D medium are a 2D box again, unless the case is 3D.
+    """
+    may_be_2d = not (
+        section.key_in_3d(2) or section.cells or section.size or len(blocks or ()) == 3
+    )
+    for_mesh, for_values = on_root(comm, lambda: _implied(section, coefficient, may_be_2d))
+    return section.model_copy(update=for_mesh), coefficient.model_copy(update=for_values)
+
+
+def _implied(
+    section: MeshSection, coefficient: CellValues, may_be_2d: bool
+) -> tuple[dict[str, object], dict[str, object]]:
+    """The keys to set in both tables."""
+    for_mesh: dict[str, object] = {}
+    for_values: dict[str, object] = {}
+    keys = section if section.file or section.array is not None else coefficient
+    if keys.file is None or not is_deck(keys):
+        return for_mesh, for_values
+    path = keys.file
+    if all(value is None for _, value in coefficient):
+        is_grid = path.suffix.lower() in egrid.GRID_SUFFIXES
+        values = egrid.companion(path, egrid.INIT_SUFFIXES) if is_grid else None
+        for_values = {"file": values or path, "layer": section.layer}
+    is_placed = section.size or section.pixel_size
+    if path.suffix.lower() in egrid.INIT_SUFFIXES and not is_placed:
+        for_mesh = {"file": egrid.companion(path, egrid.GRID_SUFFIXES) or section.file}
+        for_mesh["layer"] = section.layer or (for_mesh["file"] and coefficient.layer)
+    is_own = for_values.get("file", coefficient.file) == path
+    if may_be_2d and is_own and PLANAR in first_lines(path):
+        for_values["layer"] = 1
+        for_mesh["layer"] = section.file and 1
+    return for_mesh, for_values
+
+
 def reservoir_mesh(
     section: MeshSection, coefficient: CellValues, blocks: Sequence[int] | None, comm: MPI.Comm
 ) -> tuple[Mesh, CoarseGrid] | None:
     """The mesh of a case that takes a deck's grid as it is; None for any other. Collective."""
-    grid = None
+    deck = None
     with collective(comm):
         if comm.rank == 0:
-            grid = _open(section, coefficient)
-    if not comm.bcast(grid is not None):
+            deck = _deck_of(section, coefficient)
+    if (counts := comm.bcast(deck and deck.shape[::-1])) is None:
         return None
-    assert grid is not None or comm.rank > 0
-    source, refine = _Source(comm, grid), section.refine
+    refine = section.refine
+    check_count(tuple(n * refine for n in counts), comm)
+    source = _Source(comm)
+    with collective(comm):
+        if deck is not None:
+            source.grid = _open(deck, coefficient)
+    if not comm.bcast(source.grid is not None):
+        return None
     box, is_plain = source.ask(lambda grid: (_box(grid, refine), grid.is_plain_box))
-    check_count(box.shape, comm)
     whole, coarse_grid = box.share(comm, blocks)
 
     cuts = [np.searchsorted(*pair) for pair in zip(box.lines(), coarse_grid.lines, strict=True)]
     cuts[2] = box.shape[2] - cuts[2][::-1]
+    cuts = [cut / refine for cut in cuts]
     whole.voxels = tuple(n // refine for n in box.shape)
     mesh = ReservoirMesh(
         **{item.name: getattr(whole, item.name) for item in fields(whole) if item.init},
-        coarse=source.ask(lambda grid: coarsen(grid, cuts, refine)),
+        coarse=source.ask(lambda grid: coarsen(grid, source.outline, cuts)),
     )
     name = source.ask(_report)
+    if measurement := _measurement.get():
+        mesh.sample = source.ask(lambda _: source.outline.sample(refine))
+    has_faces = mesh.sample is not None and (mesh.sample.is_ragged or not is_plain)
+    if has_faces:
+        _add_ends(mesh, source)
     active = source.fetch(mesh, lambda grid, cells: {"active": grid.active.flat[cells]})["active"]
     if comm.allreduce(not active.all(), op=MPI.LOR):
         mesh = cast(ReservoirMesh, partition(carve(mesh, active, name), coarse_grid))
@@ -136,18 +209,29 @@ def reservoir_mesh(
         mesh.true_bounds = source.ask(_true_bounds)
     elif comm.allreduce(bool((net != 1).any()), op=MPI.LOR):
         mesh.cell_data["net"] = net
+    if measurement and has_faces:
+        _add_faces(mesh, source, refine, periodic=measurement.boundary == "periodic")
+        mesh.cell_data["face_net"] = np.ones(len(net)) if is_plain else net
     return mesh, coarse_grid
 
 
 class _Source:
     """The grid, which only rank 0 has. Its methods are collective."""
 
-    def __init__(self, comm: MPI.Comm, grid: ReservoirGrid | None) -> None:
-        self._comm, self._grid = comm, grid
+    grid: ReservoirGrid | None = None
+
+    def __init__(self, comm: MPI.Comm) -> None:
+        self._comm = comm
+
+    @cached_property
+    def outline(self) -> Outline:
+        """That of the grid, on rank 0."""
+        measurement = _measurement.get()
+        return outline_of(cast(ReservoirGrid, self.grid), measurement and measurement.sample)
 
     def ask(self, question: Callable[[ReservoirGrid], _Answer]) -> _Answer:
         """A small result, on every rank."""
-        return on_root(self._comm, lambda: question(cast(ReservoirGrid, self._grid)))
+        return on_root(self._comm, lambda: question(cast(ReservoirGrid, self.grid)))
 
     def fetch(self, mesh: Mesh, rows: Callable[[ReservoirGrid, np.ndarray], _Rows]) -> _Rows:
         """For each cell of the mesh, the rows of the deck's cell that it lies in."""
@@ -158,14 +242,40 @@ class _Source:
         asked = route.forward((nz - 1 - z) * nx * ny + column)
         found = {}
         with collective(self._comm):
-            if self._grid is not None:
-                found = rows(self._grid, asked)
+            if self.grid is not None:
+                found = rows(self.grid, asked)
         empty = self._comm.bcast({name: array[:0] for name, array in found.items()})
         return {name: route.backward(array)[inverse] for name, array in (found or empty).items()}
 
 
-def _open(section: MeshSection, coefficient: CellValues) -> ReservoirGrid | None:
-    """The grid, unless the case gives a size or a layer of its own, or the deck no geometry."""
+def _add_ends(mesh: Voxels, source: _Source) -> None:
+    """The ``end_facets``, which the inactive cells inside the outline help to find. Collective."""
+
+    def rows(_: ReservoirGrid, cells: np.ndarray) -> _Rows:
+        has_area = source.outline.has_area()[cells][:, SIDE_OF_FACET]
+        return {"inside": source.outline.inside.flat[cells], "has_area": has_area}
+
+    ends = partial(end_facets, mesh, **source.fetch(mesh, rows))
+    mesh.cell_data |= {"ends": ends(), "block_ends": ends(block=mesh.cell_data["block"])}
+
+
+def _add_faces(mesh: Voxels, source: _Source, refine: int, *, periodic: bool) -> None:
+    """The other data of ``mesh.faces``. Collective."""
+
+    def rows(grid: ReservoirGrid, cells: np.ndarray) -> _Rows:
+        grid.deck.require_memory(CONNECTION_BYTES["faces"])
+        return Polyhedra(grid, source.outline, periodic=periodic).rows(cells)
+
+    faces = source.fetch(mesh, rows)
+    if refine > 1:
+        faces = cut_faces(faces, mesh.cell_ids, mesh.counts, refine)
+    faces.pop("face_corners", None)
+    volumes = source.fetch(mesh, lambda grid, cells: {"bulk": grid.volumes.flat[cells] / refine**3})
+    mesh.cell_data |= faces | volumes
+
+
+def _deck_of(section: MeshSection, coefficient: CellValues) -> Deck | None:
+    """The deck of the grid, unless the case gives a size or a layer of its own."""
     whole = MeshSection.model_construct(
         file=section.file, cells=section.cells, refine=section.refine
     )
@@ -175,19 +285,27 @@ def _open(section: MeshSection, coefficient: CellValues) -> ReservoirGrid | None
         return None
     cells = tuple(section.cells) if section.cells else None
     deck = open_deck(cast(Path, keys.file), cells)
-    if cells not in (None, deck.shape[::-1]):
-        return None
+    return deck if cells in (None, deck.shape[::-1]) else None
+
+
+def _open(deck: Deck, coefficient: CellValues) -> ReservoirGrid | None:
+    """Its grid, if it has a geometry."""
     if deck.geometry is None or is_reshaped(deck.statements, deck.properties):
         return None
     deck.is_applied = True
-    is_own = coefficient.file == keys.file
+    is_own = coefficient.file == deck.path
     if not is_own:
         deck.note_unused([])
     if not is_own and is_deck(coefficient):
         other = open_deck(cast(Path, coefficient.file), deck.shape[::-1])
         if is_own := other.shape == deck.shape and other.geometry is None:
             other.is_applied, deck = True, deck.including(other)
-    return ReservoirGrid(deck, is_coefficient=is_own and coefficient.regions is None)
+    grid = ReservoirGrid(deck, is_coefficient=is_own and coefficient.regions is None)
+    if grid.steps is None:
+        deck.require_memory(CONNECTION_BYTES["links"])
+    if not grid.active.any():
+        raise InputError(f"{deck.path} leaves no cell in the mesh. Check which cells it marks.")
+    return grid
 
 
 def _box(grid: ReservoirGrid, refine: int) -> Box:
@@ -196,7 +314,8 @@ def _box(grid: ReservoirGrid, refine: int) -> Box:
     shape = tuple(n * refine for n in counts)
     if size := grid.deck.size():
         return Box(size, shape)
-    size = tuple(mean_lengths(grid, [np.array([0, n]) for n in counts]).ravel().tolist())
+    whole = [np.array([0, n]) for n in counts]
+    size = tuple(mean_lengths(grid.volumes, grid.extents, whole).ravel().tolist())
     if grid.steps is None or not grid.is_plain_box:
         return Box(size, shape)
     dx, dy, dz = (np.repeat(step / refine, refine) for step in grid.steps)

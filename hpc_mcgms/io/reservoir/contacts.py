@@ -77,7 +77,7 @@ def lateral(geometry: CornerPoint, cells: Hexahedra, active: np.ndarray, axis: i
     posts = np.stack([pillars[:-1, 1:-1], pillars[1:, 1:-1]], axis=2).reshape(-1, 2, 2, 3)
     before, after = (part.reshape(layers, -1).T for part in (numbers[..., :-1], numbers[..., 1:]))
 
-    wall, k, other = _candidates(geometry.direction * near, geometry.direction * far)
+    wall, k, other = candidates(geometry.direction * near, geometry.direction * far)
     pairs = np.column_stack([before[wall, k], after[wall, other]])
     keep = active.ravel()[pairs].all(axis=1)
     wall, k, other, pairs = wall[keep], k[keep], other[keep], pairs[keep]
@@ -107,7 +107,7 @@ def _through(cells: Hexahedra, pairs: np.ndarray, axis: int, normals: np.ndarray
     return Connections(pairs, np.full(len(pairs), axis), factors)
 
 
-def _candidates(near: np.ndarray, far: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def candidates(near: np.ndarray, far: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The wall and both layers of each pair of sides of which neither is wholly above the other."""
     first = _count_below(far[:, :, 1], np.nextafter(near[:, :, 0], np.inf)).min(axis=2).ravel()
     end = _count_below(far[:, :, 0], near[:, :, 1]).max(axis=2).ravel()
@@ -127,6 +127,23 @@ def _count_below(ascending: np.ndarray, values: np.ndarray) -> np.ndarray:
     return counts
 
 
+def overlap_outline(edges: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """(n, 12) the places between the pillars, from 0 to 1, and the levels of what two sides share.
+
+    Args:
+        edges: (n, 2, top or bottom, pillar) the levels of both sides' corners, which grow with k.
+    """
+    # Each edge is straight between the pillars. The outline bends where two of them cross.
+    gaps = (edges[:, 0, :, None] - edges[:, 1, None]).reshape(-1, 4, 2)
+    crosses = gaps[..., 0] * gaps[..., 1] < 0
+    s = np.divide(gaps[..., 0], -np.diff(gaps)[..., 0], np.zeros(crosses.shape), where=crosses)
+    s = np.sort(np.pad(s, ((0, 0), (1, 1)), constant_values=(0, 1)), axis=1)
+    along = edges[..., :1] + np.diff(edges) * s[:, None, None]
+    top = along[:, :, 0].max(axis=1)
+    bottom = np.maximum(along[:, :, 1].min(axis=1), top)
+    return np.hstack([s, s[:, ::-1]]), np.hstack([top, bottom[:, ::-1]])
+
+
 def _overlap(posts: np.ndarray, sides: np.ndarray, direction: int) -> np.ndarray:
     """(n, 3) the normal times the area of what two sides on the same two pillars share.
 
@@ -135,18 +152,9 @@ def _overlap(posts: np.ndarray, sides: np.ndarray, direction: int) -> np.ndarray
         sides: (n, 2, top or bottom, pillar) the depths of both sides' corners.
         direction: The sign of the change of depth with k.
     """
-    # Each edge is straight in s, which runs between the pillars. The outline bends at crossings.
-    edges = direction * sides
-    gaps = (edges[:, 0, :, None] - edges[:, 1, None]).reshape(-1, 4, 2)
-    crosses = gaps[..., 0] * gaps[..., 1] < 0
-    s = np.divide(gaps[..., 0], -np.diff(gaps)[..., 0], np.zeros(crosses.shape), where=crosses)
-    s = np.sort(np.pad(s, ((0, 0), (1, 1)), constant_values=(0, 1)), axis=1)
-    along = edges[..., :1] + np.diff(edges) * s[:, None, None]
-    top = along[:, :, 0].max(axis=1)
-    bottom = np.maximum(along[:, :, 1].min(axis=1), top)
-
-    s = np.hstack([s, s[:, ::-1]])[..., None]
-    depths = direction * np.hstack([top, bottom[:, ::-1]])
+    s, levels = overlap_outline(direction * sides)
+    s = s[..., None]
+    depths = direction * levels
     start, end = (on_pillars(posts[:, None, which], depths) for which in (0, 1))
     outline = start + s * (end - start)
     outline -= outline[:, :1].copy()

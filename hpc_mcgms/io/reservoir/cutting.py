@@ -6,16 +6,18 @@ or a fault's offset adds to the resistance, so a flow along one axis meets the s
 
 import numpy as np
 
-from hpc_mcgms.io.reservoir.hexahedra import Hexahedra, parts
-from hpc_mcgms.io.reservoir.links import whole_factors
-
-_AXIS, _END = np.array([2, 1, 0, 0, 1, 2]), np.array([0, 0, 0, 1, 1, 1])
-"""The axis that each facet crosses, and the end of it at which the facet lies."""
+from hpc_mcgms.io.reservoir.hexahedra import OUTWARDS, SIDES, Hexahedra, parts, polygon_measures
+from hpc_mcgms.io.reservoir.links import least_factors, whole_factors
+from hpc_mcgms.mesh.faces import FACET_AXES, FACET_ENDS
+from hpc_mcgms.mesh.mesh import END_FACETS
 
 _ACROSS = np.array([[1, 2], [0, 2], [0, 1]])
 """The other two axes, for each."""
 
-_SIDES = 2 * _AXIS + _END
+_SIDES = 2 * FACET_AXES + FACET_ENDS
+
+_LEVEL = list(END_FACETS[3][2])
+"""The facets at the bottom and the top."""
 
 
 def cut_rows(
@@ -36,20 +38,15 @@ def cut_rows(
         lattice: All parts along x, y and z.
         count: The parts of a cell along each axis.
     """
-    places = np.column_stack(np.unravel_index(ids, lattice, order="F")) % count
+    places, is_outer = _places(ids, lattice, count)
     corners = parts(rows["corners"], places, count)
     cut = Hexahedra.from_corners(corners)
     cut_factors = whole_factors(cut.side_factors(), net, cut.volumes)[:, _SIDES]
-    is_outer = places[:, _AXIS] == _END * (count - 1)
 
     facets = rows["link_facets"]
-    inherits = np.take_along_axis(is_outer, facets, 1) & (rows["links"] >= 0)
-    across = places[np.arange(len(ids))[:, None, None], _ACROSS[_AXIS[facets]]] @ [1, count]
-    # Ids that come from the whole cell are even, and those inside it odd.
-    links = np.where(inherits, 2 * (rows["links"] * count**2 + across), -1)
-    strides = np.cumprod([1, *lattice[:-1]])
-    inner = 3 * (ids[:, None] - (1 - _END) * strides[_AXIS]) + _AXIS
-    links[:, :6] = np.where(is_outer, links[:, :6], 2 * inner + 1)
+    links, inner = _ids(rows["links"], facets, ids, lattice, count)
+    inherits = links >= 0
+    links[:, :6] = np.where(is_outer, links[:, :6], inner)
 
     shares = rows["link_factors"] / np.take_along_axis(rows["facet_factors"], facets, 1)
     # Half a part has 1 / count of the resistance of half a cell, and takes on the excess.
@@ -68,3 +65,100 @@ def cut_rows(
         "areas": cut.areas[:, _SIDES],
         "sides": rows["sides"] & np.packbits(is_outer, axis=1, bitorder="little")[:, 0],
     }
+
+
+def cut_faces(
+    rows: dict[str, np.ndarray], ids: np.ndarray, lattice: tuple[int, ...], count: int
+) -> dict[str, np.ndarray]:
+    """The faces of parts of cells, from the ``Polyhedra.rows`` of their cells. See ``cut_rows``."""
+    places, is_outer = _places(ids, lattice, count)
+    facets = rows["face_facets"].astype(int)
+    outer, inner = _ids(rows["face_ids"], facets, ids, lattice, count)
+    cell = np.arange(len(ids))[:, None]
+    areas = np.linalg.norm(rows["face_normals"], axis=2)
+    totals = np.zeros(is_outer.shape)
+    np.add.at(totals, (cell, facets), areas)
+    is_listed = areas == 0
+
+    # A part's top and bottom are two triangles if its cell's are.
+    is_cut = ((facets == _LEVEL[0]) & ~is_listed).sum(axis=1, keepdims=True) == 2
+    own = _part_faces(parts(rows["face_corners"], places, count), is_cut[:, 0])
+    own["face_ids"] = np.hstack(
+        [
+            np.where(is_outer, -1, 2 * inner),
+            np.where(is_outer[:, _LEVEL] | ~is_cut, -1, 2 * inner[:, _LEVEL] + 1),
+        ]
+    )
+    is_triangle = is_cut & (FACET_AXES[facets] == 2)
+    column = np.where(is_triangle & (rows["face_ids"] % 2 == 1), 6 + FACET_ENDS[facets], facets)
+    shares = np.where(is_triangle, ~is_listed, areas / totals[cell, facets].clip(1e-300))
+
+    # Half a part has 1 / count of the resistance of half a cell, and takes on the excess.
+    multipliers = rows["face_multipliers"]
+    excess = np.maximum(count - (count - 1) * multipliers, multipliers / count)
+    centres = own["face_centres"][cell, column]
+    factors = shares * own["face_factors"][cell, column]
+    inherited = {
+        "face_ids": np.where(outer < 0, -1, 2 * outer),
+        "face_facets": rows["face_facets"],
+        "face_normals": shares[..., None] * own["face_normals"][cell, column],
+        "face_centres": np.where(is_listed[..., None], rows["face_centres"], centres),
+        "face_factors": np.where(is_listed, rows["face_factors"] / count, factors),
+        "face_multipliers": multipliers / np.where(is_listed, count, excess),
+        "face_repeats": rows["face_repeats"],
+    }
+    both = {name: np.concatenate([own[name], inherited[name]], axis=1) for name in inherited}
+    is_pinched = ~both["face_normals"].any(axis=2) & ~np.pad(is_listed, ((0, 0), (8, 0)))
+    both["face_ids"][is_pinched] = -1
+    both["face_normals"][both["face_ids"] < 0] = 0
+    order = np.argsort(both["face_ids"] < 0, axis=1, kind="stable")
+    return {name: array[cell, order] for name, array in both.items()}
+
+
+def _part_faces(corners: np.ndarray, is_cut: np.ndarray) -> dict[str, np.ndarray]:
+    """``whole_faces``, and two more: the second triangles of bottom and top, where they are cut."""
+    columns = [*range(6), *_LEVEL]
+    faces = {name: array[:, columns] for name, array in whole_faces(corners).items()}
+    corners = (corners - corners.mean(axis=1, keepdims=True))[is_cut]
+    for end, facet in enumerate(_LEVEL):
+        for column, ring in ((facet, [0, 1, 3]), (6 + end, [0, 3, 2])):
+            normals, centres = polygon_measures(corners[:, SIDES[4 + end][ring]])
+            faces["face_normals"][is_cut, column] = OUTWARDS[4 + end] * normals
+            faces["face_centres"][is_cut, column] = centres
+            faces["face_factors"][is_cut, column] /= 2
+    return faces
+
+
+def whole_faces(corners: np.ndarray) -> dict[str, np.ndarray]:
+    """A face for each facet of right-handed cells with (m, 8, 3) corners; all but their ids."""
+    corners = corners - corners.mean(axis=1, keepdims=True)
+    cells = Hexahedra.from_corners(corners)
+    _, centres = polygon_measures(corners[:, SIDES[_SIDES][:, [0, 1, 3, 2]]])
+    factors = np.maximum(cells.side_factors(), least_factors(cells.volumes)[:, None])
+    shape = len(corners), 6
+    return {
+        "face_facets": np.broadcast_to(np.arange(6, dtype=np.int8), shape),
+        "face_normals": (OUTWARDS[:, None] * cells.normals)[:, _SIDES],
+        "face_centres": centres,
+        "face_factors": factors[:, _SIDES],
+        "face_multipliers": np.ones(shape),
+        "face_repeats": np.zeros(shape, bool),
+    }
+
+
+def _places(ids: np.ndarray, lattice: tuple[int, ...], count: int) -> tuple[np.ndarray, np.ndarray]:
+    """(m, 3) the place of each part in its cell, and (m, 6) its facets that are the cell's."""
+    places = np.column_stack(np.unravel_index(ids, lattice, order="F")) % count
+    return places, places[:, FACET_AXES] == FACET_ENDS * (count - 1)
+
+
+def _ids(
+    links: np.ndarray, facets: np.ndarray, ids: np.ndarray, lattice: tuple[int, ...], count: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Even ids for a part's share of its cell's links, or -1; (m, 6) odd ones for its facets."""
+    places, is_outer = _places(ids, lattice, count)
+    inherits = np.take_along_axis(is_outer, facets, 1) & (links >= 0)
+    across = places[np.arange(len(ids))[:, None, None], _ACROSS[FACET_AXES[facets]]] @ [1, count]
+    strides = np.cumprod([1, *lattice[:-1]])
+    inner = 3 * (ids[:, None] - (1 - FACET_ENDS) * strides[FACET_AXES]) + FACET_AXES
+    return np.where(inherits, 2 * (links * count**2 + across), -1), 2 * inner + 1

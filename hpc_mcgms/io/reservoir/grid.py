@@ -7,9 +7,10 @@ import numpy as np
 
 from hpc_mcgms.errors import InputError
 from hpc_mcgms.io.readers.grdecl import Deck, keywords
+from hpc_mcgms.io.readers.grdecl.deck import PERMEABILITY
 from hpc_mcgms.io.readers.grdecl.geometry import BOX_TOLERANCE, BlockCentred, CornerPoint
 from hpc_mcgms.io.readers.grdecl.numbers import amount
-from hpc_mcgms.io.reservoir import contacts, multipliers
+from hpc_mcgms.io.reservoir import contacts, inactive, multipliers
 from hpc_mcgms.io.reservoir.contacts import Connections
 from hpc_mcgms.io.reservoir.hexahedra import Hexahedra
 from hpc_mcgms.io.reservoir.overrides import Overrides
@@ -57,11 +58,11 @@ class ReservoirGrid:
     @cached_property
     def in_place(self) -> CornerPoint:
         """The cells where the deck has them. Each begins no higher than the one above it ends."""
-        given = self._given.corner_point()
+        given = inactive.mended(self._given.corner_point(), self.deck.active)
         if not (np.isfinite(given.pillars).all() and np.isfinite(given.depths).all()):
             raise InputError(
                 f"{self.deck.path} leaves some sizes, depths or corners of cells unset. Give "
-                "them for every cell, inactive ones too."
+                "them for every active cell."
             )
         mended = given.in_order()
         moves = abs(mended.depths - given.depths).max(axis=(1, 3, 5))
@@ -94,6 +95,12 @@ class ReservoirGrid:
             return reduce(np.multiply.outer, self.steps[::-1])
         return self.cells.volumes.reshape(self.deck.shape) * self.in_place.has_volume()
 
+    def extents(self, axis: int) -> np.ndarray:
+        """[k, j, i] the cells' lengths along i, j or k."""
+        if self.steps is None:
+            return self.cells.extents[:, axis].reshape(self.deck.shape)
+        return np.broadcast_to(self.steps[axis].reshape(-1, *[1] * axis), self.deck.shape)
+
     @cached_property
     def pores(self) -> np.ndarray | None:
         """[k, j, i] pore volumes in the grid's unit of length, if the deck has a porosity."""
@@ -104,13 +111,25 @@ class ReservoirGrid:
 
     @cached_property
     def active(self) -> np.ndarray:
-        """[k, j, i] the cells that the deck leaves active, and that have a volume."""
-        return self.deck.active & (self.volumes > 0) & ~self._too_small
+        """[k, j, i] the cells that the deck leaves active, with a volume and a permeability."""
+        deck = self.deck
+        active = deck.active & (self.volumes > 0) & ~self._too_small
+        if self.is_coefficient:
+            return deck.defined(PERMEABILITY, deck.undefined_permeability(), active)
+        return active
 
     @cached_property
     def net(self) -> np.ndarray:
         """[k, j, i] the share of each cell's thickness that conducts along i and j."""
         return self.deck.shares("NTG", self.active)
+
+    @cached_property
+    def end_multipliers(self) -> np.ndarray:
+        """(cells, 6) those of the sides' conductances to a boundary, as in our coarse decks."""
+        if not any(map(self.deck.mentions, keywords.END_MULTIPLIERS)):
+            return np.broadcast_to(1.0, (self.active.size, 6))
+        arrays = [self.deck.shares(name, self.active) for name in keywords.END_MULTIPLIERS]
+        return np.stack(arrays, axis=-1).reshape(-1, 6)
 
     @cached_property
     def bridged(self) -> np.ndarray:
@@ -145,6 +164,8 @@ class ReservoirGrid:
             return False
         if not any(map(self.deck.mentions, keywords.OF_CONNECTIONS)):
             return True
+        if self.deck.mentions("SAMPLE"):
+            return False
         found = self.multiplied
         is_regular = found.are_neighbours(self.deck.shape).all()
         return bool(is_regular) and np.array_equal(found.factors, self.contacts.factors)

@@ -11,8 +11,11 @@ _GAUSS_POINTS = 0.5 + np.array([-0.5, 0.5]) / np.sqrt(3)
 _ENDS = np.array(list(product((0, 1), repeat=3)))[:, ::-1]
 """(8, 3) the end of each axis at which each corner lies."""
 
-_SIDES = np.array([np.flatnonzero(_ENDS[:, axis] == end) for axis in range(3) for end in (0, 1)])
+SIDES = np.array([np.flatnonzero(_ENDS[:, axis] == end) for axis in range(3) for end in (0, 1)])
 """(6, 4) the corners of each side. The first and the last are opposite."""
+
+OUTWARDS = np.array([-1, 1, 1, -1, -1, 1])
+"""In a right-handed cell, the sign that turns each of ``Hexahedra.normals`` outwards."""
 
 
 class Hexahedra(NamedTuple):
@@ -38,7 +41,7 @@ class Hexahedra(NamedTuple):
             volumes += (np.cross(a, b) * c).sum(axis=1) / len(_ENDS)
         normals = [
             np.cross(corners[:, d] - corners[:, a], corners[:, c] - corners[:, b]) / 2
-            for a, b, c, d in _SIDES
+            for a, b, c, d in SIDES
         ]
         return cls(abs(volumes), _gradients(np.full(3, 0.5)) @ corners, np.stack(normals, axis=1))
 
@@ -61,6 +64,18 @@ def two_point_factor(normals: np.ndarray, spans: np.ndarray) -> np.ndarray:
     """|A·d| / |d|², where A is a face's normal times its area, and d is half the cell's span."""
     squares = (spans**2).sum(axis=-1)
     return 2 * abs((normals * spans).sum(axis=-1)) / np.where(squares > 0, squares, 1)
+
+
+def polygon_measures(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """(..., 3) the normals times the areas, and the centroids, of (..., p, 3) flat polygons."""
+    middle = points.mean(axis=-2)
+    spokes = points - middle[..., None, :]
+    following = np.roll(spokes, -1, axis=-2)
+    triangles = np.cross(spokes, following) / 2
+    normals = triangles.sum(axis=-2)
+    weights = np.vecdot(triangles, normals[..., None, :])
+    weights /= np.vecdot(normals, normals)[..., None].clip(1e-300)
+    return normals, middle + np.einsum("...p,...pd->...d", weights, spokes + following) / 3
 
 
 def corner_weights(points: np.ndarray) -> np.ndarray:

@@ -10,9 +10,10 @@ from hpc_mcgms.io.reservoir.grid import ReservoirGrid
 FACET_OF_SIDE = np.array([2, 3, 1, 4, 5, 0], np.int8)
 """The mesh's facet for each side of a deck's cell."""
 
-_SIDE_OF_FACET = np.argsort(FACET_OF_SIDE)
+SIDE_OF_FACET = np.argsort(FACET_OF_SIDE)
+"""The other way round."""
 
-_UPWARDS = [4, 5, 6, 7, 0, 1, 2, 3]
+UPWARDS = [4, 5, 6, 7, 0, 1, 2, 3]
 """The deck's corner for each of the mesh's vertices."""
 
 _LEAST_FACTOR = 1e-12
@@ -27,9 +28,9 @@ def cell_rows(grid: ReservoirGrid, cells: np.ndarray) -> dict[str, np.ndarray]:
     measures = grid.cells
     rows = _links(grid) | {
         "volume": measures.volumes,
-        "corners": grid.geometry.corners()[:, _UPWARDS] * [1, 1, -1],
+        "corners": grid.geometry.corners()[:, UPWARDS] * [1, 1, -1],
         "extent": measures.extents,
-        "areas": measures.areas[:, _SIDE_OF_FACET],
+        "areas": measures.areas[:, SIDE_OF_FACET],
         "sides": _outer_sides(grid),
     }
     return {name: array[cells] for name, array in rows.items()}
@@ -38,7 +39,12 @@ def cell_rows(grid: ReservoirGrid, cells: np.ndarray) -> dict[str, np.ndarray]:
 def whole_factors(factors: np.ndarray, net: np.ndarray, volumes: np.ndarray) -> np.ndarray:
     """(n, 6) the factors of whole sides with NTG, none of which is zero."""
     factors = factors * np.where(np.arange(6) < 4, net[:, None], 1)
-    return np.maximum(factors, _LEAST_FACTOR * np.cbrt(volumes)[:, None])
+    return np.maximum(factors, least_factors(volumes)[:, None])
+
+
+def least_factors(volumes: np.ndarray) -> np.ndarray:
+    """(n,) what a side of no area conducts, in cells of these volumes."""
+    return _LEAST_FACTOR * np.cbrt(volumes)
 
 
 def _links(grid: ReservoirGrid) -> dict[str, np.ndarray]:
@@ -52,14 +58,15 @@ def _links(grid: ReservoirGrid) -> dict[str, np.ndarray]:
     is_extra[neighbours[np.unique(ids[neighbours], return_index=True)[1]]] = False
     ids[is_extra] = 6 * count + np.arange(is_extra.sum())
     columns = facets.astype(np.int64)
-    columns[is_extra] = 6 + _occurrences(found.cells[is_extra].ravel()).reshape(-1, 2)
+    columns[is_extra] = 6 + occurrences(found.cells[is_extra].ravel()).reshape(-1, 2)
 
     shape = count, max(6, columns.max(initial=0) + 1)
     links, on, factors = np.full(shape, -1), np.zeros(shape, np.int8), np.zeros(shape)
     links[:, :6] = np.arange(6 * count).reshape(count, 6)
     on[:, :6] = np.arange(6)
     whole = whole_factors(grid.cells.side_factors(), grid.net.ravel(), grid.cells.volumes)
-    factors[:, :6] = whole = whole[:, _SIDE_OF_FACET]
+    whole = np.maximum(whole * grid.end_multipliers, _LEAST_FACTOR * whole)[:, SIDE_OF_FACET]
+    factors[:, :6] = whole
     links[found.cells, columns] = ids[:, None]
     on[found.cells, columns] = facets
     factors[found.cells, columns] = found.factors
@@ -69,7 +76,7 @@ def _links(grid: ReservoirGrid) -> dict[str, np.ndarray]:
     return rows | {"facet_factors": whole, "joined": joined}
 
 
-def _occurrences(values: np.ndarray) -> np.ndarray:
+def occurrences(values: np.ndarray) -> np.ndarray:
     """How often each value has come before."""
     order = np.argsort(values, kind="stable")
     counts = np.empty(len(values), np.int64)
@@ -85,4 +92,4 @@ def _outer_sides(grid: ReservoirGrid) -> np.ndarray:
     outer[..., 4] = np.cumsum(solid, axis=0) == 1
     outer[..., 5] = np.cumsum(solid[::-1], axis=0)[::-1] == 1
     outer &= grid.cells.areas.reshape(outer.shape) > 0
-    return np.packbits(outer[..., _SIDE_OF_FACET], axis=-1, bitorder="little").ravel()
+    return np.packbits(outer[..., SIDE_OF_FACET], axis=-1, bitorder="little").ravel()

@@ -8,7 +8,7 @@ from hpc_mcgms.errors import InputError
 from hpc_mcgms.io.readers.grdecl import Deck, keywords
 from hpc_mcgms.io.readers.grdecl.edits import Box, region_set
 from hpc_mcgms.io.readers.grdecl.numbers import amount
-from hpc_mcgms.io.readers.grdecl.syntax import Record, Statement
+from hpc_mcgms.io.readers.grdecl.statements import Record, Statement
 from hpc_mcgms.io.reservoir.contacts import Connections
 
 _BY_SIDE = ("MULTX-", "MULTX", "MULTY-", "MULTY", "MULTZ-", "MULTZ")

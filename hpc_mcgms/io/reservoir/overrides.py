@@ -8,8 +8,12 @@ import numpy as np
 from hpc_mcgms.errors import InputError
 from hpc_mcgms.io.readers.grdecl import Deck, keywords
 from hpc_mcgms.io.readers.grdecl.numbers import amount
+from hpc_mcgms.io.readers.grdecl.statements import Statement
 from hpc_mcgms.io.reservoir import multipliers
 from hpc_mcgms.io.reservoir.contacts import Connections, positions
+
+_SINGLE_PRECISION = 1e-3
+"""The depths of an EGRID have seven digits, which leave a thin cell's transmissibility three."""
 
 
 class Overrides:
@@ -25,6 +29,9 @@ class Overrides:
 
     def apply(self, found: Connections) -> Connections:
         """The connections after all that the deck says, in OPM's order. New ones come last."""
+        for statement in self._deck.statements:
+            if statement.keyword in (keywords.NEIGHBOURS, keywords.NON_NEIGHBOURS):
+                found = self._as_simulated(found, statement)
         for axis, name in enumerate(keywords.TRANSMISSIBILITIES):
             if self._deck.mentions(name):
                 found = self._between_neighbours(found, axis, name)
@@ -50,6 +57,34 @@ class Overrides:
                 "them by. Add PERMX, or give mesh.size to treat the grid as a plain box."
             )
         return np.nan_to_num(self._deck.permeability().reshape(-1, 3)) * self._deck.units.darcy
+
+    def _as_simulated(self, found: Connections, statement: Statement) -> Connections:
+        """Apply what an INIT file lists. A connection of that kind which it lacks is closed."""
+        assert statement.values is not None
+        rows = statement.values.reshape(-1, 3)
+        pairs = rows[:, :2].astype(np.int64).clip(0, self._active.size - 1)
+        keep = self._active[pairs].all(axis=1) & (rows[:, 2] > 0) & (pairs == rows[:, :2]).all(1)
+        is_direct = found.are_neighbours(self._deck.shape) | (found.axes == 2)
+        old = found.in_series(self._conductivity)
+
+        keys, first, which = np.unique(
+            self._keys(np.vstack([found.cells, pairs[keep]])),
+            return_index=True,
+            return_inverse=True,
+        )
+        own, listed = which[: len(old)], which[len(old) :]
+        values = np.bincount(listed, rows[keep, 2], len(keys))
+        totals = np.bincount(own, old, len(keys))
+        if statement.keyword == keywords.NEIGHBOURS:
+            bears = is_direct
+        else:  # Between neighbours, an NNC adds to what they have.
+            bears = ~is_direct
+            totals[own[is_direct]] = 0
+        ratios = values / np.where(totals > 0, totals, np.inf)
+        ratios[abs(ratios - 1) < _SINGLE_PRECISION] = 1
+        is_new = (totals == 0) & (values > 0)
+        new = self._new(np.vstack([found.cells, pairs[keep]])[first[is_new]], values[is_new])
+        return Connections.joined(found.times(np.where(bears, ratios[own], 1)), new)
 
     def _between_neighbours(self, found: Connections, axis: int, name: str) -> Connections:
         """Apply TRANX or one of its kin, which is listed at the first cell of each pair."""

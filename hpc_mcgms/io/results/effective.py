@@ -9,7 +9,7 @@ from mpi4py import MPI
 from hpc_mcgms.io.reservoir.coarsening import CoarseDeck
 from hpc_mcgms.io.results import hdf5
 from hpc_mcgms.io.results.folder import withdraw, write_text
-from hpc_mcgms.io.results.grdecl import effective_grdecl
+from hpc_mcgms.io.results.grdecl import Conduction, effective_grdecl
 from hpc_mcgms.mesh.blocks import CoarseGrid
 from hpc_mcgms.parallel import on_root
 
@@ -27,8 +27,7 @@ def write_effective(
     grid: CoarseGrid,
     whole: Arrays,
     blocks: Arrays,
-    deck: CoarseDeck | None = None,
-    contacts: np.ndarray | None = None,
+    deck: tuple[CoarseDeck, Conduction] | None = None,
     *,
     two_point: bool = False,
 ) -> None:
@@ -37,7 +36,5 @@ def write_effective(
     arrays = {**whole, **{f"blocks/{name}": array for name, array in blocks.items()}}
     arrays |= {f"lines/{a}": line for a, line in zip("xyz", grid.lines, strict=False)}
     hdf5.write(comm, folder / "effective.h5", {}, {"content": "permeability"}, arrays)
-    text = on_root(
-        comm, lambda: effective_grdecl(grid, blocks, deck, contacts, two_point=two_point)
-    )
+    text = on_root(comm, lambda: effective_grdecl(grid, blocks, deck, two_point=two_point))
     write_text(comm, folder / "effective.grdecl", text)

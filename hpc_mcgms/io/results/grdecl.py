@@ -2,33 +2,57 @@
 
 from collections.abc import Mapping
 from itertools import combinations
+from typing import NamedTuple
 
 import numpy as np
 
-from hpc_mcgms.io.readers.grdecl.keywords import PERMEABILITIES, STEPS
+from hpc_mcgms.io.readers.grdecl import keywords
+from hpc_mcgms.io.readers.grdecl.keywords import OWN_MARK, PERMEABILITIES, STEPS
 from hpc_mcgms.io.reservoir.coarsening import CoarseDeck
 from hpc_mcgms.mesh.blocks import CoarseGrid
-from hpc_mcgms.parallel import log
 
-FORMAT_VERSION = 3
-"""Version 2 lacks the bounds and what comes from a deck; 1 also GRID and TOPS, and PERMZ in 2D."""
+FORMAT_VERSION = 4
+"""Version 3 lacks NNC and the lines with our own mark. Version 2 also lacks the bounds and what
+comes from a deck; 1 also GRID and TOPS, and PERMZ in 2D."""
 
 _OFF_DIAGONAL = {(0, 1): "PERMXY", (0, 2): "PERMZX", (1, 2): "PERMYZ"}
 _MULTIPLIERS = ("MULTX", "MULTY", "MULTZ")
 _VALUES_PER_LINE = 6
 """Simulators read 132 characters of a line, and a value takes up to 20."""
 
-_SAME_VOLUME = 1e-6
-"""A block has the volume of its cells if the two agree to this share."""
+_SAME = 1e-6
+"""A multiplier this near to 1 is 1."""
 
 _Arrays = dict[str, np.ndarray]
+
+
+class Conduction(NamedTuple):
+    """How the blocks of a deck conduct. They count x fastest, and z upwards.
+
+    Attributes:
+        permeability: (blocks, 3) along each axis; NaN for one that was left out.
+        multipliers: (blocks, 3) those towards the next block along i, j and k.
+        ends: (blocks, 3, 2) those towards a boundary condition at the lower and the upper end.
+        listed: (n, 2) the pairs of blocks that an NNC joins.
+        transmissibilities: (n,) theirs, in mD times the unit of length.
+        is_ragged: Whether the fine grid's outline is.
+        shape_factors: (3,) the fine grid's permeability over its conductance. Without them, the
+            deck is a plain box.
+    """
+
+    permeability: np.ndarray
+    multipliers: np.ndarray
+    ends: np.ndarray
+    listed: np.ndarray
+    transmissibilities: np.ndarray
+    is_ragged: bool
+    shape_factors: np.ndarray | None
 
 
 def effective_grdecl(
     grid: CoarseGrid,
     blocks: Mapping[str, np.ndarray],
-    deck: CoarseDeck | None = None,
-    contacts: np.ndarray | None = None,
+    deck: tuple[CoarseDeck, Conduction] | None = None,
     *,
     two_point: bool = False,
 ) -> str:
@@ -38,8 +62,7 @@ def effective_grdecl(
         grid: The coarse grid.
         blocks: ``permeability`` [(z,) y, x, d, d]; ``fraction``, which is 0 in solid blocks;
             ``directional`` [(z,) y, x, d], and its bounds ``lower`` and ``upper`` if there are any.
-        deck: The blocks' place, units and porosity, if the medium is a deck's grid.
-        contacts: (blocks, 3, 2) their ``end_conductances``, if it may have multipliers.
+        deck: If the medium is a deck's grid, the blocks' place and how they conduct.
         two_point: Give the directional values, and the tensors' other entries as comments.
     """
     d = len(grid.shape)
@@ -48,24 +71,16 @@ def effective_grdecl(
     signs = np.array([1, 1, -1])[:d]
     K = blocks["permeability"].reshape(-1, d, d)[order] * np.outer(signs, signs)
     diagonal = K.diagonal(axis1=1, axis2=2)
-    if two_point or (deck is not None and not deck.is_plain_box):
-        # In dipping layers, the flow along them is what two-point fluxes must reproduce.
+    if deck is not None:
+        diagonal = deck[1].permeability[order]
+    elif two_point:
         diagonal = blocks["directional"].reshape(-1, d)[order]
     if d == 2:
         # A simulator needs PERMZ, though nothing flows across a single layer.
         diagonal = np.column_stack([diagonal, diagonal.mean(axis=1)])
     active = blocks["fraction"].ravel()[order] > 0
-    arrays = _of_box(grid, order, active) if deck is None else _of_deck(deck, active)
+    arrays = _of_box(grid, order, active) if deck is None else _of_deck(deck[0], active)
     arrays |= dict(zip(PERMEABILITIES, diagonal.T, strict=True))
-    if deck is not None and contacts is not None:
-        contacts = contacts[order].reshape(nz, ny, nx, 3, 2)
-        contacts[..., 2, :] = contacts[..., 2, ::-1]
-        found = deck.coarse_multipliers(np.nan_to_num(diagonal).reshape(nz, ny, nx, 3), contacts)
-        arrays |= {
-            name: m
-            for name, m in zip(_MULTIPLIERS, found.reshape(-1, 3).T, strict=True)
-            if (m != 1).any()
-        }
     across = {_OFF_DIAGONAL[m, n]: K[:, m, n] for m, n in combinations(range(d), 2)}
     remarks = {
         f"{name}, {bound} bound with sealed sides": values
@@ -76,18 +91,21 @@ def effective_grdecl(
     # A simulator with two-point fluxes stops at the entries off the diagonal.
     (arrays if deck is None and not two_point else remarks).update(across)
 
-    units = "those of the case" if deck is None else f"mD and {deck.units.symbol}"
+    units = "those of the case" if deck is None else f"mD and {deck[0].units.symbol}"
     lines = [
-        f"-- Effective permeability by hpc_mcgms, format version {FORMAT_VERSION}.",
+        f"{keywords.OWN_HEADING}, format version {FORMAT_VERSION}.",
         f"-- Units are {units}. Values run x fastest, then y, then down from the top.",
         "GRID",
+        *[keywords.PLANAR] * (d == 2),
         "",
         "SPECGRID",
         f" {nx} {ny} {nz} 1 F /",
     ]
-    for keyword, items in ({} if deck is None else _records(deck)).items():
+    for keyword, items in ({} if deck is None else _records(deck[0])).items():
         lines += ["", keyword, " ".join(["", *items, "/"])]
     lines += array_lines(_measured(arrays))
+    if deck is not None:
+        lines += _connections(grid, order, *deck)
     for title, values in _measured(remarks).items():
         lines += ["", f"-- {title}", *(f"--{row}" for row in _rows(values))]
     return "\n".join(lines) + "\n"
@@ -111,7 +129,7 @@ def _of_box(grid: CoarseGrid, order: np.ndarray, active: np.ndarray) -> _Arrays:
 
 
 def _of_deck(deck: CoarseDeck, active: np.ndarray) -> _Arrays:
-    geometry, volumes = deck.geometry, deck.own_volumes().ravel()
+    geometry = deck.geometry
     if deck.by_steps:
         arrays = dict(zip(STEPS, deck.lengths.reshape(-1, 3).T, strict=True))
         arrays["TOPS"] = geometry.depths[0, 0, :, 0, :, 0]
@@ -120,29 +138,46 @@ def _of_deck(deck: CoarseDeck, active: np.ndarray) -> _Arrays:
     arrays["ACTNUM"] = active
     if deck.porosity is not None:
         arrays["PORO"] = deck.porosity
-        ratios = np.divide(deck.volumes.ravel(), volumes, np.ones(len(volumes)), where=active)
-        if abs(ratios - 1).max() > _SAME_VOLUME:
-            arrays["MULTPV"] = ratios
-    if deck.sideways:
-        log.warning(
-            "Faults or steps in TOPS lie inside blocks, and %s of their connections lead to a "
-            "block above or below. The coarse deck lacks these, and conducts less. Choose "
-            "coarse.blocks so that faults lie between blocks, or use fewer along k.",
-            f"{deck.sideways:,}",
-        )
-    if deck.listed_between:
-        log.warning(
-            "%d connections of NNC or EDITNNCR join two blocks, and are not in the coarse deck. "
-            "Add them to it by the blocks' indices.",
-            deck.listed_between,
-        )
-    return arrays
+    return arrays | _unless_ones({"MULTPV": np.where(active, deck.filled().ravel(), 1)})
+
+
+def _connections(
+    grid: CoarseGrid, order: np.ndarray, deck: CoarseDeck, conduction: Conduction
+) -> list[str]:
+    """The lines of the multipliers and the NNC, and those that only we read."""
+    multipliers = dict(zip(_MULTIPLIERS, conduction.multipliers[order].T, strict=True))
+    lines = array_lines(_unless_ones(multipliers))
+    if len(conduction.listed):
+        places = grid.index(conduction.listed) + 1
+        places[..., 2] = grid.shape[2] + 1 - places[..., 2]
+        values = conduction.transmissibilities * deck.units.darcy
+        rows = np.char.mod("%.12g", np.column_stack([places.reshape(-1, 6), values])).tolist()
+        lines += ["", f"-- These transmissibilities are in {deck.units.system} units.", "NNC"]
+        lines += [*(f" {' '.join(row)} /" for row in rows), "/"]
+    if conduction.shape_factors is None:
+        return lines
+    ends = conduction.ends[order]
+    ends[:, 2] = ends[:, 2, ::-1]
+    outline = "RAGGED" if conduction.is_ragged else "FULL"
+    own = [deck.units.system] * deck.units.is_stated
+    own += ["SAMPLE", f" {outline}{_rows(conduction.shape_factors)[0]} /"]
+    by_side = dict(zip(keywords.END_MULTIPLIERS, ends.reshape(-1, 6).T, strict=True))
+    own += array_lines(_unless_ones(by_side))
+    lines += [
+        "",
+        "-- How the blocks meet the ends of the fine grid. A simulator has no use for it.",
+    ]
+    return lines + [OWN_MARK + line for line in own if line]
+
+
+def _unless_ones(arrays: _Arrays) -> _Arrays:
+    return {name: values for name, values in arrays.items() if (abs(values - 1) > _SAME).any()}
 
 
 def _records(deck: CoarseDeck) -> dict[str, list[str]]:
     records = dict(deck.placing)
     if deck.units.is_stated:
-        records["GRIDUNIT"] = [deck.units.name]
+        records["GRIDUNIT"] = [deck.units.name, *records.get("GRIDUNIT", [])[1:]]
     if not deck.geometry.has_volume().all():
         records["PINCH"] = []
     return records

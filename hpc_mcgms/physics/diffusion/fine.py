@@ -14,6 +14,7 @@ from hpc_mcgms.mesh.connectivity import point_pieces
 from hpc_mcgms.mesh.mesh import Mesh
 from hpc_mcgms.parallel import SharedIndex
 from hpc_mcgms.physics.diffusion.forms import Forms
+from hpc_mcgms.physics.diffusion.reservoir.mimetic import Mimetic
 from hpc_mcgms.physics.diffusion.volumes import Volumes
 from hpc_mcgms.physics.diffusion.voxels import VoxelElements, VoxelVolumes
 from hpc_mcgms.ragged import summed
@@ -78,6 +79,9 @@ class FineSolver:
         if isinstance(forms, Volumes) and forms.two_point:
             held, edges = self._without_links(forms, held)
             parts = [edges, edges]
+        elif isinstance(forms, Mimetic):
+            pairs, weights = forms.edges()
+            parts = [Sum(self._unknowns(pairs), _EDGE, weights)]
         elif self._stencil is not None:
             parts = self._rests
         else:

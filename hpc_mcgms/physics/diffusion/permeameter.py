@@ -16,7 +16,6 @@ import numpy as np
 from hpc_mcgms.errors import InputError
 from hpc_mcgms.linalg.tensors import Effective, effective
 from hpc_mcgms.mesh.connectivity import point_pieces
-from hpc_mcgms.mesh.hybrid import is_linked
 from hpc_mcgms.mesh.samples import Samples
 from hpc_mcgms.physics.diffusion.fine import FineSolver
 from hpc_mcgms.physics.diffusion.voxels import elements_on, volumes_on
@@ -26,6 +25,11 @@ NOTHING = 1e-20
 
 Remembered = Callable[[str, Callable[[], np.ndarray]], np.ndarray]
 """Gives a flow's figures by name, from an earlier run or else from a function."""
+
+
+def computed(_: str, compute: Callable[[], np.ndarray]) -> np.ndarray:
+    """The ``Remembered`` of a measurement that keeps no checkpoint."""
+    return compute()
 
 
 class Permeameter:
@@ -72,12 +76,7 @@ class Permeameter:
     def _x(self, axis: int) -> np.ndarray:
         """(n,) each point's distance from its sample's lower end."""
         samples, at = self._samples, self._at if len(self._bulk) > 1 else 0
-        x = self._mesh.along(axis) - samples.low[at, axis]
-        if is_linked(self._mesh):  # Its samples' ends may lie past cells that are pinched out.
-            x /= samples.size[at, axis]
-            x[self._ends[axis, 1]], x[self._ends[axis, 0]] = 1, 0
-            x *= samples.lengths[at, axis]
-        return x
+        return self._mesh.along(axis) - samples.low[at, axis]
 
     def _sum(self, values: np.ndarray, points: np.ndarray | slice = slice(None)) -> np.ndarray:
         return self._samples.total(self._at[points], values)
@@ -107,7 +106,7 @@ class Permeameter:
         dead = mesh.shared.max(self._marked(mesh.points_of(still).ravel()))
         inlet, outlet = (self._ends[axis, end] for end in (0, 1))
         fixed, u = self._marked(inlet, outlet), np.zeros(mesh.point_count)
-        u[outlet] = samples.lengths[self._at[outlet], axis] * ~dead[outlet]
+        u[outlet] = samples.size[self._at[outlet], axis] * ~dead[outlet]
         if self._solver is None:
             self._solver = FineSolver(self._forms, fixed | dead, kappa=self._kappa)
         else:
@@ -153,7 +152,7 @@ class Permeameter:
         areas = np.array([self._sum(w, rim) for w in weights])
         sums = np.array([self._sum(w * (u - x), rim) for w in weights])
         rise = np.diff(sums / np.where(areas > 0, areas, 1), axis=0)[0] * (areas > 0).all(axis=0)
-        return np.where(samples.walled, rise / samples.lengths[:, across], mean)
+        return np.where(samples.walled, rise / samples.size[:, across], mean)
 
     def periodic(self, axes: Sequence[int], *, walls: bool) -> Effective:
         """With each sample repeated. If ``walls``, a facet with none opposite is one."""

@@ -3,7 +3,6 @@
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 from itertools import count
 
 import numpy as np
@@ -11,14 +10,11 @@ from mpi4py import MPI
 
 from hpc_mcgms.errors import InputError
 from hpc_mcgms.io.case.elliptic import EllipticCase, Upscale
-from hpc_mcgms.io.media.reservoir import coarse_deck
-from hpc_mcgms.io.reservoir.coarsening import CoarseDeck
 from hpc_mcgms.io.results.journal import Journal
 from hpc_mcgms.linalg.tensors import Effective, correlations, tensors, with_entry
 from hpc_mcgms.mesh.blocks import CoarseGrid
 from hpc_mcgms.mesh.cores import round_sample
-from hpc_mcgms.mesh.hybrid import HybridMesh, is_linked
-from hpc_mcgms.mesh.links import end_conductances, loose_blocks
+from hpc_mcgms.mesh.hybrid import HybridMesh
 from hpc_mcgms.mesh.mesh import Mesh
 from hpc_mcgms.mesh.refinement import halved
 from hpc_mcgms.mesh.samples import Samples
@@ -30,7 +26,7 @@ from hpc_mcgms.parallel.memory import require_memory
 from hpc_mcgms.physics.diffusion.cost import multilevel_bytes
 from hpc_mcgms.physics.diffusion.elements import FiniteElements
 from hpc_mcgms.physics.diffusion.medium import discretisation_of, kappa_range, warn_of_contrast
-from hpc_mcgms.physics.diffusion.permeameter import Permeameter
+from hpc_mcgms.physics.diffusion.permeameter import Permeameter, Remembered, computed
 from hpc_mcgms.physics.diffusion.volumes import Volumes
 
 WIDE = 0.1
@@ -86,7 +82,6 @@ class Upscaling:
         cuts: Into how many parts each cell was cut along an edge.
         whole: The medium, as one sample.
         blocks: The blocks.
-        contacts: For a reservoir grid's blocks, the ``end_conductances`` of its uncut cells.
     """
 
     def __init__(
@@ -102,16 +97,12 @@ class Upscaling:
             volumes = FiniteElements(mesh).volumes()
             self.core = round_sample(mesh, volumes, named=section.sample == "round")
         warn_of_contrast(mesh)
-        self._deck = coarse_deck(mesh) if is_linked(mesh) else None
-        self.contacts: np.ndarray | None = None
         with timers("fine"):
             while True:
                 require_memory(
                     mesh.comm, multilevel_bytes(case, mesh, upscaling=True), "use fewer cells"
                 )
-                self._accuracy = ACCURACY
-                if mesh.comm.allreduce(mesh.cell_count) > LARGE:
-                    self._accuracy = max(ACCURACY, ENOUGH * np.sqrt(np.divide(*kappa_range(mesh))))
+                self._accuracy = accuracy_on(mesh)
                 cells = mesh if is_plain(mesh) else HybridMesh.of(mesh)
                 self.whole = self._whole(cells)
                 if not self._needs_cutting(mesh):
@@ -132,18 +123,9 @@ class Upscaling:
                 self.blocks = self.whole
             elif isinstance(cells, Voxels) and grid.parts is None:
                 self.blocks = self._in_batches(cells, grid, periodic=periodic)
-            elif self._deck is not None:
-                assert isinstance(cells, HybridMesh)
-                samples = self._deck_blocks(cells, grid, self._deck)
-                self.blocks = self._measure(samples, self._axes, periodic=periodic)
             else:
                 samples = samples_of(cells, grid, mesh.cell_data["block"])
                 self.blocks = self._measure(samples, self._axes, periodic=periodic)
-        for axis in np.flatnonzero(self.whole.directional[0] == 0):
-            flat = "" if mesh.lattice else " If the mesh has no flat ends there, give it some."
-            log.warning(
-                "No pore joins the two sides across %s: nothing flows.%s", "xyz"[axis], flat
-            )
 
     def _whole(self, mesh: Mesh) -> Measured:
         """A round sample gives the box inside it, but along its axis it is measured whole."""
@@ -153,10 +135,7 @@ class Upscaling:
             np.broadcast_to(0, mesh.cell_count),
         )
         if core is None:
-            sample = samples_of(mesh, one, zeros)
-            if self._deck is not None:
-                sample.bulk = self._deck.volumes.sum(keepdims=True).ravel()
-            return self._measure(sample, self._axes, periodic=periodic)
+            return self._measure(samples_of(mesh, one, zeros), self._axes, periodic=periodic)
         around = CoarseGrid(core.lines, np.zeros(9, np.int32))
         nine = samples_of(mesh, around, mesh.geometry.locate(core.lines))
         box = self._measure(nine, self._axes, periodic=periodic, only=4)
@@ -205,16 +184,6 @@ class Upscaling:
         bounds = None if self.whole.bounds is None else values[1:]
         return Measured(tensor, values[0], bounds, table[:, -2], 0)
 
-    def _deck_blocks(self, mesh: HybridMesh, grid: CoarseGrid, deck: CoarseDeck) -> Samples:
-        """The blocks of a reservoir grid, with their true lengths and volumes."""
-        loose = loose_blocks(mesh, grid)
-        self.contacts = end_conductances(loose, len(grid.owner)) / deck.parts
-        samples = samples_of(HybridMesh.of(loose), grid, mesh.cell_data["block"])
-        lengths, volumes = deck.lengths[::-1].reshape(-1, 3), deck.volumes[::-1].ravel()
-        samples.lengths = np.where(volumes[:, None] > 0, lengths, samples.lengths)
-        samples.bulk = np.where(volumes > 0, volumes, samples.bulk)
-        return samples
-
     def _measure(
         self,
         samples: Samples,
@@ -227,7 +196,7 @@ class Upscaling:
         found: dict[str, Effective] = {}
         kept = slice(None) if only is None else slice(only, only + 1)
         for name in self.discretisations:
-            remembered = partial(self._remembered, next(self._turn)) if together else _computed
+            remembered = in_journal(self._journal, next(self._turn)) if together else computed
             meter = Permeameter(samples, name, self._accuracy, remembered)
             if periodic:
                 each = meter.periodic(axes, walls=Volumes(samples.hybrid).two_point)
@@ -242,13 +211,6 @@ class Upscaling:
         bounds = np.sort([each.directional for each in found.values()], axis=0)
         best = found[self._chosen] if self._chosen else _between(*found.values())
         return Measured(*best, bounds, fraction, unknowns)
-
-    def _remembered(self, turn: int, name: str, compute: Callable[[], np.ndarray]) -> np.ndarray:
-        """A flow's figures. Measurements take the same turns in every run."""
-        start, found = time.monotonic(), self._journal.remembered(f"{turn} {name}", compute)
-        if (seconds := time.monotonic() - start) > TURN / 2:
-            log.info("The flow along %s took %.0f s.", "xyz"[int(name[-1])], seconds)
-        return found
 
     def _needs_cutting(self, mesh: Mesh) -> bool:
         """Whether the bracket is too wide and may be narrowed. If it may not, warn."""
@@ -278,8 +240,24 @@ class Upscaling:
         return False
 
 
-def _computed(_: str, compute: Callable[[], np.ndarray]) -> np.ndarray:
-    return compute()
+def accuracy_on(mesh: Mesh) -> float:
+    """The relative energy error to which flows are solved. Collective."""
+    if mesh.comm.allreduce(mesh.cell_count) <= LARGE:
+        return ACCURACY
+    return max(ACCURACY, ENOUGH * np.sqrt(np.divide(*kappa_range(mesh))))
+
+
+def in_journal(journal: Journal, measurement: int | str) -> Remembered:
+    """Keeps the flows of a measurement, which has the same name or number in every run."""
+
+    def remembered(name: str, compute: Callable[[], np.ndarray]) -> np.ndarray:
+        start = time.monotonic()
+        found = journal.remembered(f"{measurement} {name}", compute)
+        if (seconds := time.monotonic() - start) > TURN / 2:
+            log.info("The flow along %s took %.0f s.", "xyz"[int(name[-1])], seconds)
+        return found
+
+    return remembered
 
 
 def apart(width: float) -> str:
@@ -298,14 +276,6 @@ def _between(a: Effective, b: Effective) -> Effective:
 
 def _discretisations(case: EllipticCase, section: Upscale, mesh: Mesh) -> list[str]:
     own, both = discretisation_of(case, mesh), case.output.bounds
-    if is_linked(mesh):
-        cannot = ", and upscale.tolerance cannot be met" if section.tolerance else ""
-        (log.warning if cannot else log.info)(
-            "Only volumes apply to this grid, so there is no bracket%s. To see how much its cells "
-            "matter, raise mesh.refine.",
-            cannot,
-        )
-        return [own]
     if section.tolerance and both is False:
         raise InputError(
             "upscale.tolerance needs both bounds. Remove it, or output.bounds = false."

@@ -65,7 +65,12 @@ def table(summary: Mapping[str, Any], blocks: Measured) -> list[tuple[str, str]]
             ("  apart", columns(gap.replace("a factor of", "x") for gap in gaps)),
         ]
     else:
-        rows.append(("  bounds", f"none: by {summary['discretisations'][0]} alone, no bracket"))
+        scheme = summary["discretisations"][0].replace("mimetic", "mimetic differences")
+        rows.append(("  bounds", f"none: by {scheme} alone, no bracket"))
+    if summary["sample"] == "ragged":
+        rows.append(("  measured on", "the active rock, within its ragged outline"))
+    if summary.get("two_point_conductance") is not None:
+        rows.append(("  two-point against mimetic", _changes(summary["two_point_conductance"])))
     if "formation_factor" in summary:
         factor = np.array(summary["formation_factor"], float)
         rows.append(("formation factor", numbers(factor)))
@@ -82,4 +87,14 @@ def table(summary: Mapping[str, Any], blocks: Measured) -> list[tuple[str, str]]
     for word, pick in (("least", np.argmin), ("greatest", np.argmax)):
         where = pick(diagonals, axis=0), range(len(K))
         rows.append((f"{word} of {shape} blocks", numbers(diagonals[where], blocks.widths[where])))
+    if deck := summary.get("coarse_deck"):
+        rows.append(("coarse deck against fine", _changes(deck["conductance"])))
+        if deck["by_permeability"] != deck["conductance"]:
+            rows.append(("  without its multipliers", _changes(deck["by_permeability"])))
     return [*rows, elapsed(summary)]
+
+
+def _changes(ratios: Any) -> str:
+    """By how much each conductance is greater, from their ratios."""
+    changes = np.round(100 * (np.array(ratios, float) - 1), 1) + 0
+    return columns("-" if np.isnan(change) else f"{change:+.1f} %" for change in changes)

@@ -1,4 +1,4 @@
-"""Eclipse decks (GRDECL), as a mesh or as a field."""
+"""Reservoir grids (GRDECL, EGRID with INIT, and ROFF), as a mesh or as a field."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -11,6 +11,7 @@ from hpc_mcgms.errors import InputError
 from hpc_mcgms.io.case.common import ArrayKeys, MeshSection
 from hpc_mcgms.io.readers.field import Field
 from hpc_mcgms.io.readers.grdecl import Deck
+from hpc_mcgms.io.readers.grdecl.syntax import BINARY_READERS
 from hpc_mcgms.io.readers.protocols import FieldReader, Request, listed
 
 _OPEN: ContextVar[dict[tuple[Path, bool], Deck]] = ContextVar("open decks")
@@ -38,7 +39,7 @@ class Grdecl(FieldReader):
     """The grid with its active cells, or keywords' values on it."""
 
     name = "GRDECL"
-    suffixes = (".grdecl", ".inc", ".data", ".prop")
+    suffixes = (".grdecl", ".inc", ".data", ".prop", *BINARY_READERS)
     keys = ("keyword",)
     is_grid = True
 

@@ -18,12 +18,20 @@ from hpc_mcgms.io.readers.grdecl.geometry import (
 )
 from hpc_mcgms.io.readers.grdecl.numbers import parse_array
 from hpc_mcgms.io.readers.grdecl.properties import Properties
-from hpc_mcgms.io.readers.grdecl.syntax import Record, Statement, read_statements
+from hpc_mcgms.io.readers.grdecl.statements import Record, Statement
+from hpc_mcgms.io.readers.grdecl.syntax import read_statements
 from hpc_mcgms.io.readers.grdecl.units import Units, read_units
 from hpc_mcgms.parallel import log
+from hpc_mcgms.parallel.memory import DOUBT, MEMORY_VARIABLE, RANK_BYTES, host_memory
 
 _DOMAIN_TABLES = ("mesh", "coefficient")
 """The tables of a case whose inactive cells are left out of the domain."""
+
+PERMEABILITY = "the permeability"
+"""Its name in messages."""
+
+_ARRAY_BYTES = 150
+"""What each cell takes while a deck's arrays are read."""
 
 _MOST_WARNINGS = 10
 """Of one deck. A fault that is repeated on every line would drown the rest of the log."""
@@ -53,14 +61,23 @@ class Deck:
         self.statements = read_statements(path, self._caveats)
         for statement in self.statements:
             if statement.keyword in keywords.REFUSED:
-                raise InputError(
-                    f"{statement.title} is not supported. Export one grid with its properties "
-                    "as text."
-                )
+                remedy = keywords.REFUSED[statement.keyword]
+                raise InputError(f"{statement.title} is not supported. {remedy}")
         self.shape = _cells(path, self.statements, cells, layered=layered)[::-1]
         if not 0 < prod(self.shape) <= limits.GRDECL_CELLS:
             raise InputError(f"{path}: a grid must have 1 to {limits.GRDECL_CELLS:,} cells.")
+        self.require_memory(_ARRAY_BYTES)
         self.properties = Properties(self.statements, self.shape, self._caveats)
+
+    def require_memory(self, cell_bytes: float) -> None:
+        """Refuse a deck if the one rank that reads it lacks so many bytes for each cell."""
+        need = RANK_BYTES + cell_bytes * prod(self.shape)
+        if need > DOUBT * (have := host_memory()):
+            raise InputError(
+                f"Reading the {prod(self.shape):,} cells of {self.path} needs about "
+                f"{need / 1e9:.2g} GB on one host, which has {have / 1e9:.2g} GB. Use a host with "
+                f"more memory, or a part of the grid. To try anyway, set {MEMORY_VARIABLE}=inf."
+            )
 
     @cached_property
     def geometry(self) -> CornerPoint | BlockCentred | None:
@@ -69,11 +86,29 @@ class Deck:
 
     @cached_property
     def active(self) -> np.ndarray:
-        """[k, j, i] the cells that ACTNUM leaves and, if there is PORO, that have pore volume."""
-        if not self.properties.has_porosity():
-            return self.properties.switched_on
+        """[k, j, i] the cells that ACTNUM leaves and, if there is PORO, that have pore volume.
+
+        Their corners, porosity and NTG are defined.
+        """
+        properties = self.properties
+        active = properties.switched_on
+        for name in {"PORO", "NTG"}.intersection(properties.names):
+            active = self.defined(name, np.isinf(properties.arrays([name])[0]), active)
+        if isinstance(self.geometry, CornerPoint):
+            active = self.defined("ZCORN", self.geometry.undefined(), active)
+        if not properties.has_porosity():
+            return active
         volumes = self.geometry.has_volume() if self.geometry else np.ones(self.shape)
-        return self.properties.pore_volumes(volumes) != 0
+        return active & (properties.pore_volumes(volumes) != 0)
+
+    def defined(self, name: str, undefined: np.ndarray, cells: np.ndarray) -> np.ndarray:
+        """A mask of cells without those in which an array is undefined, which are warned of."""
+        if count := np.count_nonzero(undefined & cells):
+            self.note(
+                f"{name} is undefined in {count:,} cells, by a mark such as 1e33 or -999. They are "
+                "left out, like inactive ones."
+            )
+        return cells & ~undefined
 
     @cached_property
     def units(self) -> Units:
@@ -90,7 +125,8 @@ class Deck:
         unbox = Statement("ENDBOX", "GRID", str(other.path), [])
         added = [s for s in other.statements if s.section in keywords.GRID_SECTIONS]
         both = copy(self)
-        vars(both).pop("active", None)
+        for name in ("active", "units"):
+            vars(both).pop(name, None)
         both.statements = [*self.statements[:end], unbox, *added, unbox, *self.statements[end:]]
         both.properties = Properties(both.statements, self.shape, self._caveats)
         return both
@@ -118,15 +154,20 @@ class Deck:
                 f"{self.path}: {name} is {values[k, j, i]:g} in cell {i + 1} {j + 1} {k + 1}. "
                 "Give a number from 0 up."
             )
-        return np.nan_to_num(values, nan=1.0)
+        return np.nan_to_num(values, nan=1.0, posinf=1.0)
 
     def has_permeability(self) -> bool:
         """Whether it gives one along any axis."""
         return any(name in self.properties.names for name in keywords.PERMEABILITIES)
 
     def permeability(self) -> np.ndarray:
-        """[k, j, i, 3] along i, j and k. One that the deck lacks is PERMX, as in OPM."""
-        return np.stack(self.properties.arrays(self._wanted([], "coefficient")), axis=-1)
+        """[k, j, i, 3] along i, j and k; NaN where undefined. One that is lacking is PERMX."""
+        values = np.stack(self.properties.arrays(self._wanted([], "coefficient")), axis=-1)
+        return np.where(np.isinf(values), np.nan, values)
+
+    def undefined_permeability(self) -> np.ndarray:
+        """[k, j, i] the cells that have a mark for no value along some axis."""
+        return np.isinf(self.properties.arrays(set(self._wanted([], "coefficient")))).any(axis=0)
 
     def note(self, text: str) -> None:
         """Keep a warning about the deck until the next ``warn``."""
@@ -148,12 +189,17 @@ class Deck:
                 "there, before any operation on it."
             )
         # A source or a storage keeps its value where the porosity is zero.
-        data[~(self.active if table in _DOMAIN_TABLES else self.properties.switched_on)] = np.nan
-        if not names and (data[self.active] == data[self.active][:, :1]).all():
+        cells = self.active if table in _DOMAIN_TABLES else self.properties.switched_on
+        cells = self.defined(names[0] if names else PERMEABILITY, np.isinf(data).any(-1), cells)
+        data[~cells] = np.nan
+        if not names and (lacking := [n for n in keywords.PERMEABILITIES if n not in wanted]):
+            text = f"there is no {' or '.join(lacking)}, so {wanted[0]} is taken in its place."
+            if len(lacking) == 1:
+                self.note(text)
+            else:  # One array alone is the usual way to give an isotropic rock.
+                log.info("%s: %s", self.path.name, text)
+        if not names and (data[cells] == data[cells][:, :1]).all():
             data = data[..., :1]
-        elif not names and len(set(wanted)) < len(wanted):
-            lacking = next(name for name in keywords.PERMEABILITIES if name not in wanted)
-            self.note(f"there is no {lacking}, so {wanted[0]} is taken in its place.")
         if table in _DOMAIN_TABLES:
             self.note_unused(wanted)
         self.warn()

@@ -8,7 +8,7 @@ import numpy as np
 from hpc_mcgms.errors import InputError
 from hpc_mcgms.io.readers.grdecl import keywords
 from hpc_mcgms.io.readers.grdecl.numbers import parse_number
-from hpc_mcgms.io.readers.grdecl.syntax import Record, Statement
+from hpc_mcgms.io.readers.grdecl.statements import Record, Statement
 
 Box = tuple[slice, ...]
 """Cells along k, j and i."""
@@ -124,6 +124,8 @@ def list_edits(statements: list[Statement], shape: tuple[int, ...]) -> Iterator[
             box, doubt = _box(statement, statement.records[0], box, whole)
         elif keyword in keywords.OPERATIONS:
             yield from _operations(statement, box, doubt, whole, default_set)
+        elif keyword in (keywords.NEIGHBOURS, keywords.NON_NEIGHBOURS):
+            continue
         elif statement.text.strip() or keyword in keywords.GRID_ARRAYS:
             yield Edit(statement, keyword, box, {}, keyword, doubt=doubt)
 

@@ -7,9 +7,9 @@ import numpy as np
 
 from hpc_mcgms.errors import InputError
 from hpc_mcgms.io.readers.grdecl import keywords
-from hpc_mcgms.io.readers.grdecl.numbers import parse_array
+from hpc_mcgms.io.readers.grdecl.numbers import is_undefined, parse_array
 from hpc_mcgms.io.readers.grdecl.properties import Properties
-from hpc_mcgms.io.readers.grdecl.syntax import Statement
+from hpc_mcgms.io.readers.grdecl.statements import Statement
 
 BOX_TOLERANCE = 1e-3
 """How far a grid may be from a box, as a share of a cell. Exports round to about six digits."""
@@ -26,6 +26,11 @@ class BlockCentred:
 
     steps: list[np.ndarray]
     tops: np.ndarray
+
+    @property
+    def is_level(self) -> bool:
+        """Whether each column has one depth, by TOPS, and not one at each corner."""
+        return self.tops.shape == self.steps[2].shape[1:]
 
     def has_volume(self) -> np.ndarray:
         """[k, j, i] False where a cell is collapsed."""
@@ -46,7 +51,7 @@ class BlockCentred:
         dx, dy, dz = self.steps
         _, ny, nx = dz.shape
         levels = np.concatenate([np.zeros((1, ny, nx)), np.cumsum(dz, axis=0)])
-        if self.tops.shape == (ny, nx):
+        if self.is_level:
             at_pillars, tops = np.pad(self.tops, (0, 1), "edge"), self.tops[:, None, :, None]
         else:
             at_pillars, tops = self.tops, _at_corners(self.tops)
@@ -75,6 +80,13 @@ class CornerPoint:
     def has_volume(self) -> np.ndarray:
         """[k, j, i] False where a cell is pinched out."""
         return np.any(self.depths[:, 0] != self.depths[:, 1], axis=(2, 4))
+
+    def undefined(self) -> np.ndarray:
+        """[k, j, i] the cells with a mark for no value among their depths."""
+        # A depth of -999 is 999 above the datum, unless all the corners of a cell have it.
+        marked = is_undefined(self.depths)
+        huge = marked & (self.depths > 0)
+        return marked.all(axis=(1, 3, 5)) | huge.any(axis=(1, 3, 5))
 
     def box_cell(self) -> list[float] | None:
         """A cell's sides along i, j and k; None unless the grid is a box of equal cells."""

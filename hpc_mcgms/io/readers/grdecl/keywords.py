@@ -36,7 +36,10 @@ ZERO_BY_DEFAULT = frozenset({"PERMY", "PERMZ", "PORO", *STEPS})
 MULTIPLIERS = _words("MULTPV MULTX MULTY MULTZ MULTX- MULTY- MULTZ-")
 """Their values in EDIT multiply those in GRID."""
 
-ONE_AT_FIRST = MULTIPLIERS | {"ACTNUM", "NTG", "MULTNUM"}
+END_MULTIPLIERS = ("ENDX-", "ENDX", "ENDY-", "ENDY", "ENDZ-", "ENDZ")
+"""Our own: by side, what a cell conducts to a boundary condition, as a multiple of its half."""
+
+ONE_AT_FIRST = MULTIPLIERS | {"ACTNUM", "NTG", "MULTNUM", *END_MULTIPLIERS}
 
 GRID_ARRAYS = FROM_TOP_LAYER | {"ACTNUM", "NTG", "MULTNUM", "FLUXNUM"}
 """A simulator reads their values only in GRID."""
@@ -56,7 +59,7 @@ LISTS = OPERATIONS | _words(
 ONE_RECORD = _words(
     """
     INCLUDE SPECGRID DIMENS BOX GRIDOPTS GRIDUNIT MAPUNITS GDORIENT FILEUNIT MAPAXES
-    PINCH MINPV MINPORV
+    PINCH MINPV MINPORV GDFILE IMPORT SAMPLE
     RPTGRID RPTGRIDL RPTINIT RPTISOL RPTPROPS RPTREGS RPTSOL RPTRST RPTSCHED
     """
 )
@@ -67,13 +70,51 @@ GEOMETRY = _words("DX DY DZ DXV DYV DZV TOPS DEPTHZ COORD ZCORN")
 NO_BOX = _words("RADIAL SPIDER INRAD OUTRAD DR DRV DTHETA DTHETAV PEBI ADDZCORN EQLZCORN")
 """With any of these, the grid is not the box that its steps or corners suggest."""
 
-REFUSED = _words("IMPORT GDFILE PETGRID CARFIN RADFIN RADFIN4 REFINE EXTFIN")
-"""Grids or arrays in binary files, and local grids, whose arrays would pass for the global ones."""
+REFUSED = {
+    **dict.fromkeys(
+        _words("PETGRID CARFIN RADFIN RADFIN4 REFINE EXTFIN"),
+        "Export one grid with its properties, as GRDECL, EGRID or ROFF.",
+    ),
+    **dict.fromkeys(
+        _words("DUALPORO DUALPERM"),
+        "Its matrix and its fractures would be taken for layers of one rock. Measure them apart: "
+        "remove the keyword, and set ACTNUM to 0 in the upper half of the layers for the "
+        "fractures, or in the lower half for the matrix.",
+    ),
+}
+"""Keywords whose cells would pass for those of one plain grid, each with its remedy."""
+
+PLACING = ("MAPUNITS", "MAPAXES", "GRIDUNIT", "GDORIENT")
+"""They put a grid on the map."""
+
+WELLS = _words("WELSPECS COMPDAT")
+
+UNDEFINED = (-999.0, -999.25, -9999.0, -99999.0, 9999900.0)
+"""What RMS, Petrel and their kin write for a cell with no value."""
+
+UNDEFINED_FROM = 1e20
+"""So is any value of this size, such as 1e30 and 1e33."""
+
+OWN_MARK = "--mcgms "
+"""Starts a line of our coarse decks that we read, and that a simulator takes as a comment."""
+
+OWN_HEADING = "-- Effective permeability by hpc_mcgms"
+"""Starts all our coarse decks. It is read as the keyword UPSCALED."""
+
+PLANAR = f"{OWN_MARK}PLANAR"
+"""The line by which we know our blocks of a 2D medium."""
+
+NEIGHBOURS = "TRANX, TRANY and TRANZ"
+NON_NEIGHBOURS = "TRANNNC"
+"""The statements of an INIT file that list two cells and their transmissibility in each row."""
 
 TRANSMISSIBILITIES = ("TRANX", "TRANY", "TRANZ")
 
 OF_CONNECTIONS = (MULTIPLIERS - {"MULTPV"}).union(
-    TRANSMISSIBILITIES, _words("MULTFLT MULTREGT NNC EDITNNC EDITNNCR PINCH PINCHOUT")
+    TRANSMISSIBILITIES,
+    END_MULTIPLIERS,
+    {NEIGHBOURS, NON_NEIGHBOURS},
+    _words("MULTFLT MULTREGT NNC EDITNNC EDITNNCR PINCH PINCHOUT"),
 )
 """They change how cells are connected."""
 
@@ -83,7 +124,7 @@ OF_THE_GRID = OF_CONNECTIONS | _words("NTG MINPV MINPVV MINPORV")
 NOT_APPLIED = _words(
     """
     DZNET MULTR MULTR- MULTTHT MULTTHT- TRANR TRANTHT OLDTRAN OLDTRANR PINCHREG PINCHXY COARSEN
-    AUTOREF PERMXY PERMYZ PERMZX PERMYX PERMZY PERMXZ PERMXX PERMYY PERMZZ DUALPORO DUALPERM
+    AUTOREF PERMXY PERMYZ PERMZX PERMYX PERMZY PERMXZ PERMXX PERMYY PERMZZ
     AQUNUM AQUCON PYINPUT
     """
 )
@@ -101,7 +142,7 @@ HARMLESS = _words(
 )
 """They steer output, or describe something other than steady flow of one phase."""
 
-_STRUCTURE = _words("TITLE END ENDINC ENDBOX PORV")
+_STRUCTURE = _words("TITLE END ENDINC ENDBOX PORV PLANAR UPSCALED")
 _KNOWN = frozenset().union(
     SECTIONS, ALIASES, ONE_AT_FIRST, GRID_ARRAYS, LISTS, ONE_RECORD, GEOMETRY, NO_BOX, REFUSED
 )
@@ -112,6 +153,11 @@ _LABELS = re.compile(r"[A-Z]{2,5}NUM[XYZ]?|FIP\w+|WORK\d+")
 def is_known(keyword: str) -> bool:
     """Whether its effect is known. Region numbers and work arrays have none of their own."""
     return keyword in _KNOWN or bool(_LABELS.fullmatch(keyword))
+
+
+def section_of(name: str) -> str:
+    """Where an array of a binary file counts as listed. Those of REGIONS bear on nothing."""
+    return "GRID" if name in GRID_ARRAYS | MULTIPLIERS else "REGIONS"
 
 
 def canonical(word: str) -> str:

@@ -5,7 +5,8 @@ import re
 import numpy as np
 
 from hpc_mcgms.errors import InputError
-from hpc_mcgms.io.readers.grdecl.syntax import Statement
+from hpc_mcgms.io.readers.grdecl import keywords
+from hpc_mcgms.io.readers.grdecl.statements import Statement
 from hpc_mcgms.io.readers.text import plain_numbers
 
 _NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
@@ -27,7 +28,11 @@ def parse_array(statement: Statement, least: int, most: int | None = None) -> np
         raise InputError(
             f"{statement.title} is cut short, or holds text. End its numbers with '/'."
         )
-    repeats, values = _runs(statement)
+    if statement.values is None:
+        repeats, values = _runs(statement)
+    else:
+        values = np.nan_to_num(statement.values.astype(float), nan=keywords.UNDEFINED[0])
+        repeats = np.ones(len(values))
     if np.isinf(values).any() or (repeats < 1).any() or (repeats != np.floor(repeats)).any():
         raise InputError(
             f"{statement.title} has a value that is not finite, or a repeat count that is not a "
@@ -41,6 +46,11 @@ def parse_array(statement: Statement, least: int, most: int | None = None) -> np
             "grid's cells, and any BOX before it."
         )
     return np.repeat(values, repeats.astype(np.int64))
+
+
+def is_undefined(values: np.ndarray) -> np.ndarray:
+    """The mask of the marks that modelling tools write for a cell with no value."""
+    return np.isin(values, keywords.UNDEFINED) | (abs(values) >= keywords.UNDEFINED_FROM)
 
 
 def parse_number(word: str | None) -> float | None:

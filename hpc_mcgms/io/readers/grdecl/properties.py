@@ -9,8 +9,8 @@ import numpy as np
 from hpc_mcgms.errors import InputError
 from hpc_mcgms.io.readers.grdecl import keywords
 from hpc_mcgms.io.readers.grdecl.edits import Edit, list_edits, region_set, whole_box
-from hpc_mcgms.io.readers.grdecl.numbers import parse_array, parse_number
-from hpc_mcgms.io.readers.grdecl.syntax import Statement
+from hpc_mcgms.io.readers.grdecl.numbers import is_undefined, parse_array, parse_number
+from hpc_mcgms.io.readers.grdecl.statements import Statement
 
 _PORE_FACTORS = ("PORO", "NTG", "MULTPV")
 _BY_LAYER = (*keywords.STEPS, "TOPS")
@@ -37,7 +37,7 @@ class Properties:
         self.names = list(dict.fromkeys(edit.target for edit in self.edits if edit.defines))
 
     def arrays(self, names: Iterable[str], start: np.ndarray | None = None) -> list[np.ndarray]:
-        """These arrays at the end of the deck, with NaN where they have no value.
+        """These arrays at the end of the deck: NaN where unset, and infinite where undefined.
 
         Args:
             names: The arrays.
@@ -67,13 +67,14 @@ class Properties:
         return any(edit.target == "PORO" and edit.defines for edit in self._grid_edits())
 
     def pore_volumes(self, volumes: np.ndarray) -> np.ndarray:
-        """Those of cells with these bulk volumes; zero in cells that are switched off."""
+        """Those of cells with these bulk volumes; zero where switched off or undefined."""
         factors = self._region_factors()
         names = ["PORV", *_PORE_FACTORS, *(numbers for numbers, _ in factors.values())]
         state = _State(self.switched_on, self._caveats)
 
         def start_pore_volume() -> None:
-            pores = volumes * prod(state[name] for name in _PORE_FACTORS)
+            by_cell = [volumes, *(state[name] for name in _PORE_FACTORS)]
+            pores = prod(np.where(np.isinf(values), 0, values) for values in by_cell)
             for region, (numbers, factor) in factors.items():
                 pores[state[numbers] == region] *= factor
             state.setdefault("PORV", pores)
@@ -90,7 +91,7 @@ class Properties:
                 f"{first.statement.place}: {unset:,} cells are given no PORO, and are inactive. "
                 "To keep them, set it in every layer."
             )
-        return self.switched_on * np.nan_to_num(pores)
+        return self.switched_on * np.nan_to_num(pores, posinf=0)
 
     def _grid_edits(self) -> list[Edit]:
         """All but the operations that come after the active cells are settled."""
@@ -169,6 +170,8 @@ class _State(dict[str, np.ndarray]):
         else:
             given = parse_array(edit.statement, part.size)
         given = given.reshape(part.shape)
+        if edit.target not in keywords.GEOMETRY | keywords.INTEGERS:
+            given[is_undefined(given)] = np.inf
         np.copyto(part, given, where=~np.isnan(given))
         if edit.target in keywords.ZERO_BY_DEFAULT:
             self._zero_defaults(edit, part, np.isnan(part))

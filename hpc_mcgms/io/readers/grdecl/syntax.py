@@ -3,15 +3,19 @@
 import re
 from collections.abc import Iterator
 from pathlib import Path
-from typing import NamedTuple
 
 from hpc_mcgms.errors import InputError
 from hpc_mcgms.io.readers import limits
-from hpc_mcgms.io.readers.grdecl import keywords
+from hpc_mcgms.io.readers.grdecl import egrid, keywords, roff
+from hpc_mcgms.io.readers.grdecl.statements import Record, Statement
 from hpc_mcgms.io.readers.text import read_text
 
-Record = list[str | None]
-"""The items up to a slash. None is a default."""
+BINARY_READERS = {
+    **dict.fromkeys(egrid.GRID_SUFFIXES, egrid.read_egrid),
+    **dict.fromkeys(egrid.INIT_SUFFIXES, egrid.read_init),
+    **dict.fromkeys(roff.SUFFIXES, roff.read_roff),
+}
+"""By extension, the files that are no text decks."""
 
 _COMMENT = re.compile(r"""('[^'\n]*'|"[^"\n]*")|--[^\n]*""")
 _LINE = re.compile(r"^[^\S\n]*([A-Za-z][\w+-]*)([^\n]*)", re.MULTILINE)
@@ -25,44 +29,6 @@ _ALIAS = re.compile(r"\$([\w-]+)")
 _SKIP = re.compile(r"^[^\S\n]*(SKIP|SKIP100|SKIP300|ENDSKIP)(?!\S)[^\n]*", re.MULTILINE | re.I)
 
 
-class Statement(NamedTuple):
-    """A keyword with its records, or with an array's text.
-
-    Attributes:
-        keyword: In its canonical form.
-        section: The one that it is in. A file without the keyword GRID starts in that section.
-        place: Its file and line, for messages.
-        records: Those of a keyword that is no array.
-        text: An array's values, with the slash if there is one.
-    """
-
-    keyword: str
-    section: str
-    place: str
-    records: list[Record]
-    text: str = ""
-
-    @property
-    def title(self) -> str:
-        """The start of a message about it."""
-        return f"{self.place}: {self.keyword}"
-
-    def whole_number(self, item: str | None, least: int = 1) -> int:
-        """An item of a record that counts or numbers something."""
-        if not re.fullmatch(r"\+?\d{1,12}", item or "", re.ASCII) or int(str(item)) < least:
-            raise InputError(
-                f"{self.title} has '{item or ''}' where a whole number from {least} up is needed."
-            )
-        return int(str(item))
-
-    def choice(self, item: str | None, *words: str) -> str:
-        """An item of a record that is one of these words; by default the first."""
-        word = (item or words[0]).strip().upper()
-        if word not in words:
-            raise InputError(f"{self.title} has '{item}'. Use one of: {', '.join(words)}.")
-        return word
-
-
 def read_statements(path: Path, caveats: list[str]) -> list[Statement]:
     """The statements in order, with those of included files in place.
 
@@ -70,6 +36,8 @@ def read_statements(path: Path, caveats: list[str]) -> list[Statement]:
         path: The deck.
         caveats: Gains what the user must be warned of.
     """
+    if reader := BINARY_READERS.get(path.suffix.lower()):
+        return list(reader(path))
     statements = list(_Reader(path, caveats).statements(path, 0))
     if any(statement.keyword == "GRID" for statement in statements):
         return statements
@@ -87,7 +55,8 @@ class _Reader:
         self._ended = self._skipping = False
 
     def statements(self, path: Path, depth: int) -> Iterator[Statement]:
-        whole = _COMMENT.sub(r"\1", read_text(path))
+        whole = read_text(path).replace(f"\n{keywords.OWN_MARK}", "\n")
+        whole = _COMMENT.sub(r"\1", whole.replace(keywords.OWN_HEADING, "UPSCALED --"))
         self._files += 1
         self._characters += len(whole)
         text, ends_skipping = _without_skipped(whole, skipping=False)
@@ -113,6 +82,10 @@ class _Reader:
             expects_keyword = _is_complete(statement)
             if keyword == "PATHS":
                 self._add_aliases(statement)
+            elif keyword in ("GDFILE", "IMPORT"):
+                reader = egrid.read_egrid if keyword == "GDFILE" else egrid.read_import
+                for each in reader(self._included(statement, path, depth)):
+                    yield each._replace(section=self._section)
             elif keyword != "INCLUDE":
                 yield statement
             else:
@@ -174,7 +147,7 @@ class _Reader:
             self._aliases.setdefault(str(record[0]).strip(), str(record[1]).strip())
 
     def _included(self, statement: Statement, parent: Path, depth: int) -> Path:
-        """The file that INCLUDE names: from the deck's folder, or else from its parent's."""
+        """The file that a keyword names: from the deck's folder, or else from its parent's."""
         too_many = depth >= limits.INCLUDE_DEPTH or self._files > limits.INCLUDES
         if too_many or self._characters > limits.FILE_BYTES:
             raise InputError(f"{statement.place}: too many includes. Does a file include itself?")
@@ -182,8 +155,10 @@ class _Reader:
         name = _ALIAS.sub(lambda alias: self._aliases.get(alias[1], alias[0]), name)
         name = name.replace("\\", "/").strip()
         folders = (self._root.resolve().parent, self._root.parent, parent.parent)
+        endings = ["", ".EGRID", ".FEGRID", ".egrid"] if statement.keyword == "GDFILE" else [""]
+        paths = (folder / (name + ending) for folder in folders for ending in endings)
         try:
-            return next(folder / name for folder in folders if (folder / name).is_file())
+            return next(path for path in paths if path.is_file())
         except (StopIteration, OSError):
             pass
         if alias := _ALIAS.search(name):

@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from hpc_mcgms.io.readers.grdecl.syntax import Statement
+from hpc_mcgms.io.readers.grdecl.statements import Statement
 
 _METRES = {"METRES": 1.0, "FEET": 0.3048, "CM": 0.01}
 _SYMBOLS = {"METRES": "m", "FEET": "ft", "CM": "cm"}
@@ -27,6 +27,7 @@ class Units(NamedTuple):
 
     Attributes:
         name: The grid's unit, as GRIDUNIT spells it.
+        system: METRIC, FIELD, LAB or PVT-M.
         is_stated: Whether the deck names its units. If not, they are those of the deck that
             includes it, and are taken as METRIC.
         length: The unit of other lengths.
@@ -35,6 +36,7 @@ class Units(NamedTuple):
     """
 
     name: str
+    system: str
     is_stated: bool
     length: float
     pore_volume: float
@@ -58,9 +60,10 @@ def read_units(statements: list[Statement]) -> Units:
     is_whole = any(s.keyword == "RUNSPEC" for s in statements)
     if grid_units and not systems and not is_whole:
         systems = [next(name for name, units in _SYSTEMS.items() if units[0] == grid_units[-1])]
-    length, volume, time, pressure = _SYSTEMS[systems[-1] if systems else "METRIC"]
+    system = systems[-1] if systems else "METRIC"
+    length, volume, time, pressure = _SYSTEMS[system]
     name = grid_units[-1] if grid_units else length
     metres = _METRES[name]
     darcy = _MILLIDARCY * metres * time * pressure / (_CENTIPOISE * volume)
     is_stated = bool(systems) or is_whole
-    return Units(name, is_stated, _METRES[length] / metres, volume / metres**3, darcy)
+    return Units(name, system, is_stated, _METRES[length] / metres, volume / metres**3, darcy)

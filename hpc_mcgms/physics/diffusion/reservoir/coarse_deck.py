@@ -1,0 +1,294 @@
+"""The coarse deck of a reservoir grid, made to conduct as the fine one does.
+
+A block's permeability cannot say that it is partly active, or pinches out, or is skewed. So each
+pair of blocks gets its own transmissibility, as a multiplier and where need be an NNC. These are
+then adjusted, as little as may be, until the three flows through the deck match the fine ones.
+Every flow here is solved on the deck's own text, by a simulator's two-point fluxes.
+"""
+
+from collections.abc import Mapping
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import NamedTuple, cast
+
+import numpy as np
+from mpi4py import MPI
+
+from hpc_mcgms.io.case.common import CellValues, Measurement, MeshSection
+from hpc_mcgms.io.media.load import load_medium
+from hpc_mcgms.io.media.reservoir import ReservoirMesh, measuring
+from hpc_mcgms.io.results.grdecl import Conduction, effective_grdecl
+from hpc_mcgms.mesh.blocks import CoarseGrid
+from hpc_mcgms.mesh.faces import FACET_AXES, FACET_ENDS, FaceSamples
+from hpc_mcgms.parallel import log, on_root, quietly
+from hpc_mcgms.physics.diffusion.reservoir.permeameter import GridPermeameter
+from hpc_mcgms.physics.diffusion.reservoir.transmissibility import (
+    BlockFaces,
+    BlockFlows,
+    measure_flows,
+)
+from hpc_mcgms.physics.diffusion.reservoir.upscaling import share_of, whole_sample
+from hpc_mcgms.ragged import summed
+
+PLAIN_ENOUGH = 0.05
+"""A plain box stays one if its blocks' permeabilities alone conduct to within this share."""
+
+TOO_FAR = 0.1
+"""A user should know when the coarse deck misses the fine one by more than this share."""
+
+_ACCURACY = 1e-4
+"""The relative energy error of a flow. That of its conductance is the square."""
+
+_MATCHED = 1e-4
+"""The adjustment ends when the conductances agree to this share."""
+
+_MOST_STEPS = 12
+"""Of the adjustment. It usually takes two or three."""
+
+_END_MOBILITY = 0.05
+"""The ends give way this much less than the connections, which are all that a simulator has."""
+
+_GREATEST_MULTIPLIER = 100.0
+"""A larger one would magnify how simulators differ on a sliver, so an NNC takes the rest."""
+
+
+class CheckedDeck(NamedTuple):
+    """A coarse deck, with its conductances along each axis over those of the fine one.
+
+    Attributes:
+        conduction: Its permeabilities and connections.
+        ratios: (3,) those of the deck as it is written.
+        by_permeability: (3,) those that its permeabilities alone would give.
+        unadjusted: (3,) those of its transmissibilities before they were adjusted.
+    """
+
+    conduction: Conduction
+    ratios: np.ndarray
+    by_permeability: np.ndarray
+    unadjusted: np.ndarray
+
+
+def checked_deck(
+    mesh: ReservoirMesh,
+    grid: CoarseGrid,
+    blocks: Mapping[str, np.ndarray],
+    permeability: np.ndarray,
+    flows: BlockFlows | None,
+) -> CheckedDeck:
+    """The coarse deck of a grid. Collective; rank 0 solves the coarse flows.
+
+    Args:
+        mesh: The fine grid.
+        grid: Its blocks.
+        blocks: Their arrays, as ``effective_grdecl`` takes them.
+        permeability: (3,) the fine grid's directional values, which the deck is to have.
+        flows: Those between the blocks. For a plain box, they are solved here if they are needed.
+    """
+    comm, maker = mesh.comm, _Maker(mesh, grid, blocks, permeability)
+    found = on_root(comm, maker.plain) if flows is None else None
+    if found is None:
+        if flows is None:
+            samples = whole_sample(mesh, grid)
+            meter = GridPermeameter(samples, "volumes", _ACCURACY)
+            flows = measure_flows(samples, meter, maker.axes)[1]
+        found = on_root(comm, lambda: maker.connected(flows))
+    misses = _misses(found.ratios)
+    if misses.max() > TOO_FAR:
+        axis = misses.argmax()
+        ratio = found.ratios[axis]
+        log.warning(
+            "Along %s the coarse deck conducts %s, since its blocks mix cells that are not "
+            "joined. Choose coarse.blocks so that seals and barriers lie between blocks.",
+            "xyz"[axis],
+            "though the fine one does not" if np.isinf(ratio) else f"{ratio:.2g} times as much",
+        )
+    return found
+
+
+def _misses(ratios: np.ndarray) -> np.ndarray:
+    """(3,) how far each is from 1, as a share of the greater conductance."""
+    with np.errstate(divide="ignore"):
+        return np.nan_to_num(1 - np.minimum(ratios, 1 / ratios))
+
+
+class _Maker:
+    """Writes decks of one coarse grid, and solves them. It works on one rank."""
+
+    def __init__(
+        self,
+        mesh: ReservoirMesh,
+        grid: CoarseGrid,
+        blocks: Mapping[str, np.ndarray],
+        permeability: np.ndarray,
+    ) -> None:
+        assert mesh.coarse is not None
+        assert mesh.sample is not None
+        self._deck = mesh.coarse
+        self._sample = mesh.sample
+        self._grid = grid
+        self._blocks = blocks
+        self._wanted = permeability
+        self._active = blocks["fraction"].ravel() > 0
+        self.axes = np.flatnonzero(np.isfinite(permeability)).tolist()
+
+    def plain(self) -> CheckedDeck | None:
+        """The deck of a plain box with the blocks' tensors alone, if that is good enough."""
+        diagonals = self._blocks["permeability"].reshape(-1, 3, 3).diagonal(0, 1, 2)
+        if len(diagonals) > 1 and (diagonals[self._active] == 0).any():
+            return None
+        conduction = self._bare(diagonals, None)
+        ratios = self._wanted * 0 + 1
+        if diagonals[self._active][:, self.axes].any():
+            lengths = np.array([distances[-1] for distances in self._sample.distances])
+            found = self._conductances(self._read(conduction)) * lengths**2 / lengths.prod()
+            is_shut = (diagonals[self._active] == 0).all(axis=0)
+            ratios = share_of(found * ~is_shut, self._wanted)
+        is_good = len(diagonals) == 1 or _misses(ratios).max() < PLAIN_ENOUGH
+        return CheckedDeck(conduction, ratios, ratios, ratios) if is_good else None
+
+    def connected(self, flows: BlockFlows) -> CheckedDeck:
+        """The deck with the transmissibilities that some flows through the fine grid give."""
+        # A well in a block needs a permeability, and so does a multiplier.
+        directional = self._blocks["directional"].reshape(-1, 3)
+        positive = np.where(directional > 0, directional, flows.means)
+        factors = np.nan_to_num(flows.permeability / flows.conductances.clip(1e-300))
+        targets = self._wanted / np.where(factors > 0, factors, np.inf)
+        bare = self._bare(positive + 0 * directional, factors)
+        samples = self._read(bare)
+        by_permeability = share_of(self._conductances(samples), targets)
+
+        faces, geometric = flows.faces, BlockFaces(samples)
+        values = flows.transmissibilities(positive, self._deck.lengths[::-1].reshape(-1, 3))
+        ends = self._deck.filled()[::-1].clip(max=1).reshape(-1, 1, 1) * np.ones((3, 2))
+        ends[~self._ends_of(samples)] = 1
+        is_within = np.equal(*flows.compartments[faces.pairs].T)
+        # A block that holds two compartments either joins them, or cuts one of them in two.
+        trials = [(values * is_within, ends * (flows.reaches | ~self._ends_of(samples)))]
+        if not (is_within.all() and flows.reaches[self._active].all()):
+            trials.append((values, ends))
+        best = None
+        for values, ends in trials:
+            first = self._with(bare._replace(ends=ends), geometric, faces, values)
+            conduction, unadjusted = self._adjusted(first, geometric, targets)
+            ratios = share_of(self._conductances(self._read(conduction)), targets)
+            if best is None or _misses(ratios).max() <= _misses(best.ratios).max():
+                best = CheckedDeck(conduction, ratios, by_permeability, unadjusted)
+            if _misses(ratios).max() <= TOO_FAR:
+                break
+        assert best is not None
+        if len(positive) == 1 and directional.any():
+            return best._replace(conduction=best.conduction._replace(permeability=directional))
+        return best
+
+    def _bare(self, permeability: np.ndarray, shape_factors: np.ndarray | None) -> Conduction:
+        count = len(permeability)
+        return Conduction(
+            permeability,
+            np.ones((count, 3)),
+            np.ones((count, 3, 2)),
+            np.zeros((0, 2), np.int64),
+            np.zeros(0),
+            self._sample.is_ragged,
+            shape_factors,
+        )
+
+    def _read(self, conduction: Conduction) -> FaceSamples:
+        """A deck, from its text, as one sample. Each of its cells is a block, in our order."""
+        text = effective_grdecl(self._grid, self._blocks, (self._deck, conduction))
+        sample = "box" if conduction.shape_factors is None else None
+        with TemporaryDirectory() as folder, quietly(), measuring(Measurement(sample=sample)):
+            path = Path(folder, "effective.grdecl")
+            path.write_text(text, encoding="utf-8")
+            tables = MeshSection(file=path), CellValues()
+            mesh, grid = load_medium(*tables, self._grid.shape, MPI.COMM_SELF)
+        return whole_sample(cast(ReservoirMesh, mesh), grid)
+
+    def _conductances(self, samples: FaceSamples) -> np.ndarray:
+        return GridPermeameter(samples, "volumes", _ACCURACY).sealed(self.axes).conductances[0]
+
+    def _ends_of(self, samples: FaceSamples) -> np.ndarray:
+        """(blocks, 3, 2) the facets that are an end of some axis."""
+        cell, face = np.nonzero(samples.ends.any(axis=(0, 1)))
+        facets = samples.cells.data["face_facets"][cell, face]
+        found = np.zeros((len(self._active), 3, 2), bool)
+        found[samples.cells.data["block"][cell], FACET_AXES[facets], FACET_ENDS[facets]] = True
+        return found
+
+    def _with(
+        self, base: Conduction, geometric: BlockFaces, faces: BlockFaces, values: np.ndarray
+    ) -> Conduction:
+        """A deck in which the pairs of blocks of some faces have these transmissibilities.
+
+        A multiplier bears on all that a block's side touches. So it is the least that any of
+        those connections needs, and NNC add the rest.
+        """
+        count = len(self._active)
+        both = np.sort(np.vstack([geometric.pairs, faces.pairs]), axis=1)
+        keys, rows = np.unique(both @ [count, 1], return_inverse=True)
+        touching, given = np.split(rows, [len(geometric.axes)])
+        wanted = summed(given, values, len(keys))
+        # Along an axis that was left out, blocks are only joined or not.
+        is_free = ~np.isin(geometric.axes, self.axes)
+        wanted[given[~np.isin(faces.axes, self.axes) & ~np.isin(given, touching)]] = 0
+        wanted[touching[is_free]] = (geometric.plain * (wanted[touching] > 0))[is_free]
+
+        multipliers = np.full((count, 3), np.inf)
+        # Of two blocks in a column, the upper one has the multiplier.
+        sides = np.where(geometric.axes == 2, *geometric.pairs.T[::-1]), geometric.axes
+        needed = np.minimum(wanted[touching] / geometric.plain, _GREATEST_MULTIPLIER)
+        np.minimum.at(multipliers, sides, needed)
+        multipliers[np.isinf(multipliers) | (abs(multipliers - 1) < _MATCHED)] = 1
+        rest = wanted.copy()
+        rest[touching] -= multipliers[sides] * geometric.plain
+        listed = rest > 10 * _MATCHED * wanted
+        return base._replace(
+            multipliers=multipliers,
+            listed=np.column_stack(np.divmod(keys[listed], count)),
+            transmissibilities=rest[listed],
+        )
+
+    def _adjusted(
+        self, first: Conduction, geometric: BlockFaces, targets: np.ndarray
+    ) -> tuple[Conduction, np.ndarray]:
+        """A deck with the target conductances, and the ratios to them of the first one.
+
+        A conductance changes with the logarithm of a transmissibility by that connection's share
+        of the dissipation. Each step of Newton's method takes the least change, weighted likewise.
+        """
+        samples = self._read(first)
+        data, hybrid = samples.cells.data, samples.hybrid
+        links, factors = hybrid.cells[:, 1:], hybrid.cell_data["link_factors"]
+        is_end = samples.ends.any(axis=(0, 1))
+        mobility = np.ones(hybrid.point_count)
+        mobility[links[is_end]] = _END_MOBILITY
+        scales = np.ones(hybrid.point_count)
+        unadjusted = None
+        for _ in range(_MOST_STEPS):
+            hybrid.cell_data["link_factors"] = factors * scales[links]
+            meter = GridPermeameter(samples, "volumes", _ACCURACY)
+            losses = np.zeros((3, hybrid.point_count))
+            for axis in self.axes:
+                flow = meter.sealed_flow(axis)
+                losses[axis] = summed(links, flow.inflows * flow.rises, hybrid.point_count)
+            conductances = losses.sum(axis=1)
+            ratios = share_of(conductances, targets)
+            unadjusted = ratios if unadjusted is None else unadjusted
+            flowing = (conductances > 0) & (targets > 0)
+            errors = np.log(ratios[flowing])
+            if abs(errors).max(initial=0) < _MATCHED:
+                break
+            shares = losses[flowing] / conductances[flowing, None]
+            directions = shares * mobility / shares.sum(axis=0).clip(1e-300)
+            step = -np.linalg.lstsq(shares @ directions.T, errors)[0] @ directions
+            scales *= np.exp(step / max(1, abs(step).max()))
+        assert unadjusted is not None
+
+        cell, face = np.nonzero(is_end)
+        facets = data["face_facets"][cell, face]
+        ends = first.ends.copy()
+        ends[data["block"][cell], FACET_AXES[facets], FACET_ENDS[facets]] *= scales[
+            links[cell, face]
+        ]
+        data["face_multipliers"] = data["face_multipliers"] * scales[links]
+        faces = BlockFaces(samples)
+        return self._with(first._replace(ends=ends), geometric, faces, faces.multiplied), unadjusted
