@@ -94,6 +94,11 @@ class Census:
         """Of all that were counted."""
         return int(self.profiles[0].sum())
 
+    @property
+    def share(self) -> float:
+        """Theirs of the whole image."""
+        return self.count / prod(self.cells)
+
     def fill(self, axis: int) -> np.ndarray:
         """The share of each bin that they fill, as seen along an axis."""
         return self.projections[axis] / Census.box(self.cells).projections[axis]

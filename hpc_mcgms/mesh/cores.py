@@ -111,7 +111,7 @@ def _marked_core(mesh: Mesh, inside: Census) -> Core:
             np.multiply(ends, mesh.lattice[a] // inside.cells[a]), 1, mesh.lattice[a] - 1
         )
         lines[a] = np.linspace(lines[a][0], lines[a][1], mesh.lattice[a] + 1)[np.r_[0, places, -1]]
-    share = inside.count / float(np.prod(inside.cells))
+    share = inside.share
     if (
         np.prod([(stop - start) / inside.cells[a] for a, (start, stop) in box.items()])
         < PATCHY * share

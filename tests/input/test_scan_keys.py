@@ -124,6 +124,14 @@ def test_an_array_stays_under_a_cropped_picture_whose_rows_run_down(grid, tmp_pa
     assert np.array_equal(found, np.where(ROCK, KAPPA, np.nan)[3, 7:], equal_nan=True)
 
 
+def test_listed_cells_stay_under_a_cropped_mesh(grid, tmp_path):
+    whole = {"mesh": {"size": [14, 12]}, "coefficient": {"array": KAPPA[0]}}
+    hpc_mcgms.run(whole | {"boundary": {"left": {"dirichlet": 0.0}}}, MPI.COMM_SELF, tmp_path)
+    mesh = {"array": ROCK[0], "pore": 1, "pixel_size": 1.0, "crop": "3:9,2:"}
+    found = grid(mesh, file=tmp_path / "solution.xdmf", keyword="kappa")
+    assert np.array_equal(found, np.where(ROCK, KAPPA, np.nan)[0, 2:, 3:9], equal_nan=True)
+
+
 def test_a_coefficient_that_makes_the_mesh_is_cropped(grid):
     assert np.array_equal(grid({"crop": CROP}, array=KAPPA.T, order="xyz"), KAPPA[PART])
 
@@ -177,6 +185,13 @@ def test_a_marked_core_counts_its_own_area(axis, caplog):
         boxed / (labels != 2).mean(), rel=1e-6, abs=0
     )
     assert found["porosity"] == pytest.approx((labels == 1).sum() / (labels != 2).sum())
+    sides = [["left", "right"], ["front", "back"], ["bottom", "top"]][axis]
+    ends = {side: {"pressure": p} for side, p in zip(sides, (1.0, 0.0), strict=True)}
+    run = hpc_mcgms.run(scan | {"boundary": ends}, MPI.COMM_SELF).summary
+    assert run["porosity"] == pytest.approx(found["porosity"])
+    assert run["directional_permeability"][axis] == pytest.approx(
+        found["directional_permeability"][axis], rel=1e-5, abs=0
+    )
     assert "outside" not in caplog.text and "round" not in caplog.text
 
 

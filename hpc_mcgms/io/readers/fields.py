@@ -68,8 +68,8 @@ def _under_crop(reader: FieldReader, request: Request) -> Field:
     """The part that a cropped mesh covers, of a field for its whole image."""
     expected = request.expected
     window = expected.window
-    assert window and expected.cells and expected.refined
-    refine = max(expected.refined) // max(expected.cells)
+    assert window and expected.cells
+    refine = max(expected.refined or expected.cells) // max(expected.cells)
     refined = tuple(n * refine if n > 1 else n for n in window.whole)
     request = replace(request, expected=Expected(window.whole, refined, dim=len(refined)))
     found = fit(reader.open(request), request)

@@ -19,6 +19,9 @@ from hpc_mcgms.workflows.checkpoints import journal_in
 from hpc_mcgms.workflows.one_fluid import pictures, report, setup
 from hpc_mcgms.workflows.resume import mesh_inputs
 
+_PER_VOLUME = {"porosity", "connected_porosity", "mean_velocity", "directional_permeability"}
+"""The figures that are means over the box."""
+
 
 @contextmanager
 def open_job(
@@ -59,6 +62,8 @@ class StokesJob:
         with timers("fine"):
             tolerance = setup.tolerance_of(case, mesh, for_flow=True)
             flow, found = solve_and_measure(Driven(case, mesh), tolerance, journal)
+        if (share := setup.core_share(case, mesh)) < 1:
+            found |= {key: np.divide(found[key], share) for key in _PER_VOLUME & found.keys()}
         figures = {"problem": "stokes", "mesh_hash": self.inputs.mesh_hash, **found}
         report.warn_of_throats(np.array([figures["narrow_share"]]))
         if folder is not None:

@@ -131,6 +131,12 @@ def millidarcies(case: StokesCase, mesh: Mesh) -> float:
     return METRES[unit or "m"] ** 2 / MILLIDARCY
 
 
+def core_share(case: StokesCase, mesh: Mesh) -> float:
+    """The share of its box that a sample fills, if its outside is marked and is not to count."""
+    inside = mesh.scan and mesh.scan.inside
+    return inside.share if inside and case.upscale.sample != "box" else 1.0
+
+
 def description(case: StokesCase, mesh: Mesh) -> dict[str, object]:
     """The keys that the summaries of a run and of an upscaling share. Collective."""
     return {

@@ -1,6 +1,7 @@
 """ASCII rasters of Esri and of GRASS."""
 
 import re
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -56,7 +57,8 @@ class AsciiGrid(FieldReader):
         data = values.reshape(cells[::-1].astype(int))[::-1]
         packing = Packing(given.get("multiplier", 1.0), 0.0, (given.get("nodata_value", _NO_DATA),))
         size, origin = tuple(size.tolist()), tuple(origin.tolist())
-        return Field(str(path), data, data.shape, 1, packing=packing, size=size, origin=origin)
+        found = Field(str(path), data, data.shape, 1, packing=packing, size=size, origin=origin)
+        return replace(found, backwards=(1,))
 
 
 def _esri_box(given: dict[str, float]) -> np.ndarray:

@@ -26,7 +26,8 @@ def placed(found: Field, transform: np.ndarray) -> Field:
         return found
     data = found.data[:: 1 if along[1, 1] < 0 else -1, :: 1 if along[0, 0] > 0 else -1]
     origin = np.minimum(corner, corner + along @ cells)
-    return replace(found, data=data, origin=tuple(origin.tolist()))
+    backwards = tuple(axis for axis in range(2) if along[axis, axis] < 0)
+    return replace(found, data=data, origin=tuple(origin.tolist()), backwards=backwards)
 
 
 def one_packing(path: Path, of_bands: Iterable[Packing]) -> Packing:
