@@ -8,7 +8,6 @@ from mpi4py import MPI
 from hpc_mcgms.errors import InputError
 from hpc_mcgms.io.case.common import MeshSection
 from hpc_mcgms.io.media.placement import sample
-from hpc_mcgms.io.media.scan_checks import is_porous, outline_of
 from hpc_mcgms.io.media.voxels import carve
 from hpc_mcgms.io.readers import limits
 from hpc_mcgms.io.readers.field import Field
@@ -16,6 +15,7 @@ from hpc_mcgms.io.readers.pixels import BLACK, WHITE
 from hpc_mcgms.io.readers.protocols import listed
 from hpc_mcgms.mesh.census import FULL, Census
 from hpc_mcgms.mesh.mesh import Group, Mesh
+from hpc_mcgms.mesh.outlines import is_porous, outline_of
 from hpc_mcgms.parallel import log
 
 _COLOURS = {
