@@ -107,6 +107,19 @@ def test_a_fit_finds_the_closure_that_made_its_flood(monkeypatch):
     assert found.arrival == pytest.approx(np.interp(0.5, times[1:], outflow), rel=0.15)
 
 
+def test_what_a_meniscus_resists_makes_no_leap_at_full_saturation():
+    """A piston leaves nothing behind, though its drop stays 1.5 times that of one fluid."""
+    n, times = 32, np.linspace(0, 1.5, 51)
+    second = (n * times[:, None] - np.arange(n)).clip(0, 1)
+    S = np.stack([1 - second, second, 0 * second], axis=2)
+    ones = np.ones(len(times))
+    record = Record(np.full(n, 0.5 / n), np.full(n, 100 / n), times, S, ones, 150 * ones, 1.0, {})
+    fit = Fit([Replay(record, Rock(0.5, 0.01, 0.0), 1.0)], Fluids(viscosity=[1, 1]), 1 / n)
+    found = fit.classical({"transfer_length": [1], "capillary_pressure": [0]})
+    curve = SATURATIONS * found.mobility_2
+    assert curve[-1] == 1 and curve[-6] > 0.8 and np.diff(curve).min() >= 0
+
+
 def test_a_closure_is_positive_and_has_the_limits_of_one_fluid(calibrated):
     closure = files.read(SELF, calibrated[0] / "out")
     table = tabulate(closure.multicontinuum, [5, 1])
@@ -194,7 +207,7 @@ def test_a_slits_capillary_pressure_is_young_and_laplaces(tmp_path, angle):
     box = {"size": [8.0, 1.0], "cells": [32, 8]}
     hpc_mcgms.calibrate(flood(mesh=box, fluids=fluids, time=time), SELF, tmp_path)
     curves = np.loadtxt(tmp_path / "curves.csv", delimiter=",", skiprows=1)
-    assert curves[-1, 2] == 1 and curves[-2, 2] > 0.8  # Nothing is left in a slit.
+    assert curves[-1, 2] == 1 and curves[-2, 2] > 0.8
     jump = curves[20, 3]
     assert jump == pytest.approx(-600 * np.cos(np.radians(angle)), rel=0.1)
     pc = np.loadtxt(tmp_path / "SWOF.INC", comments=("--", "SWOF", "/"))[:, 3]

@@ -111,9 +111,8 @@ class Gauge:
     def drop_of(self, values: np.ndarray, among: np.ndarray | bool = True) -> np.ndarray:
         """The inlet's mean of values by facet less the outlet's, perhaps in a mask. Collective."""
         weights = np.array([self.inlet, self.outlet]) * self._widths * among
-        weights /= np.maximum(self._comm.allreduce(weights.sum(axis=1)), np.finfo(float).tiny)[
-            :, None
-        ]
+        widths = self._comm.allreduce(weights.sum(axis=1, keepdims=True))
+        weights /= np.maximum(widths, np.finfo(float).tiny)
         return self._comm.allreduce((weights[0] - weights[1]) @ values)
 
 

@@ -59,7 +59,7 @@ ENCLOSING = 0.1
 """Phase 2 needs about this saturation to enclose anything."""
 
 STEEPEST = 6
-"""The greatest exponent of a classical curve."""
+"""The greatest exponent of a classical curve, and its greatest slope towards full saturation."""
 
 DIGITS = 12
 """Those of a stored function. With fewer, S m(S) would visibly ripple where a curve is flat."""
@@ -152,9 +152,10 @@ class Fit:
         """Two continua with the same capillary pressure, and curves as core analysis fits them.
 
         They have the form sᴸ / (sᴸ + E (1 - s)ᵀ) of Lomeland, Ebeltoft and Thomas. A fit may
-        blame a low end point for what menisci have resisted, so that phase 2's curve leaps to 1.
-        Then it is repeated with an end point that the residual of phase 1 can explain.
+        keep phase 2's curve low for what menisci have resisted, so that it must leap to 1 at full
+        saturation. Then it is repeated with a floor under that curve and its end point.
         """
+        floor = (1 - STEEPEST * (1 - SATURATIONS)) / np.maximum(SATURATIONS, SATURATIONS[1])
 
         def functions(x: np.ndarray, *, bounded: bool = False) -> Functions:
             def curve(L: float, E: float, T: float) -> Callable[[np.ndarray], np.ndarray]:
@@ -163,7 +164,10 @@ class Fit:
 
             residual = 0.95 * expit(x[6])
             end = max(expit(x[7]), bounded * (1 - residual) ** STEEPEST)
-            return two_curves(curve(*x[:3]), curve(*x[3:6]), residual, end)
+            found = two_curves(curve(*x[:3]), curve(*x[3:6]), residual, end)
+            if bounded:
+                found["mobility_2"] = np.maximum(found["mobility_2"], floor)
+            return found
 
         start = np.array([-2.0, 0, -2, -2, 0, -2, -3, 2])
         kept = {name: probed[name] for name in ("capillary_pressure", "transfer_length")}
@@ -172,7 +176,7 @@ class Fit:
             return STIFFNESS * (x - start) / 4
 
         found = self._fitted(functions, kept, start, prior)
-        if 1 - SATURATIONS[-2] * found.mobility_2[-2] > STEEPEST * SATURATIONS[1]:
+        if (floor > found.mobility_2)[:-1].any():
             found = self._fitted(partial(functions, bounded=True), kept, start, prior)
         return found
 
