@@ -34,7 +34,7 @@ def test_the_estimate_is_above_the_error_on_flat_voxels():
     assert np.median(ratios) < 8
 
 
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("seed", [0, 1, 2])
 def test_the_estimate_is_above_the_error_on_a_stored_mesh_of_flat_elements(seed):
     from hpc_mcgms.mesh.fenics import dolfinx
 

@@ -78,9 +78,7 @@ class MultilevelProblem(EllipticProblem):
         The iteration sees only its own matrix, whose stored rows lose digits as they are summed.
         """
         fine = self.fine
-        least, greatest = kappa_range(self.mesh)
-        squared_width = self.comm.allreduce(self.mesh.cell_count) ** (2 / self.mesh.dim)
-        if ROUND_OFF * greatest / least * self._flatness * squared_width <= fine.error:
+        if not self._may_round_off(u, fine.error):
             return u, fine.error
         tolerance = self.case.basis.tolerance
         energy = self.comm.allreduce(fine.multiply(u) @ u)
@@ -92,6 +90,21 @@ class MultilevelProblem(EllipticProblem):
 
         u, change = corrected(self.comm, fine.multiply, respond, load, u, tolerance)
         return u, max(fine.error, change)
+
+    def _may_round_off(self, u: np.ndarray, error: float) -> bool:
+        """Whether the matrix's round-off may give a solution a greater relative error than this.
+
+        That error is below ε times the condition number, which is quickly guessed. Its square is
+        below ε uᵀDu / uᵀAu for the diagonal D. With scattered signs, u has about the energy uᵀDu.
+        """
+        least, greatest = kappa_range(self.mesh)
+        squared_width = self.comm.allreduce(self.mesh.cell_count) ** (2 / self.mesh.dim)
+        if ROUND_OFF * greatest / least * self._flatness * squared_width <= error:
+            return False
+        scattered = u * np.sign(np.sin(self.mesh.point_ids.astype(float) ** 1.5))
+        energies = np.array([self.forms.energies(v).sum() for v in (scattered, u)])
+        diagonal, energy = self.comm.allreduce(energies)
+        return ROUND_OFF * diagonal > error**2 * energy
 
     def extend(self, values: np.ndarray) -> np.ndarray:
         """To the same tolerance."""
