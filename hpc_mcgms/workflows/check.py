@@ -122,7 +122,7 @@ def _elliptic(case: EllipticCase, comm: MPI.Comm) -> Survey:
         rows += [("subdomains", kind)] * (kind != "direct")
         size = basis_bytes(case, blocks, kind)
     raster = Raster(mesh)
-    panels = medium_panels(raster, mesh, names, () if blocks is None else grid.lines)
+    panels = medium_panels(case, raster, mesh, names, () if blocks is None else grid.lines)
     return Survey(mesh, grid, rows, size, raster, panels)
 
 

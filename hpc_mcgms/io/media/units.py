@@ -1,4 +1,4 @@
-"""The unit of a mesh's lengths, where a case or a file names it."""
+"""The units of a medium, where a case or a file names them."""
 
 from typing import Any
 
@@ -18,3 +18,10 @@ def length_unit(case: Any, mesh: Mesh | None = None) -> str | None:
     if case.mesh.in_metres or (mesh is not None and mesh.scan and mesh.scan.in_metres):
         return "m"
     return getattr(case, "length_unit", None)
+
+
+def kappa_unit(case: Any, mesh: Mesh) -> str | None:
+    """That of an elliptic case's κ, which is known only for a deck's own permeability."""
+    given = {key for key, value in case.coefficient if value is not None}
+    is_own = not given or (given == {"file"} and case.mesh.file in (None, case.coefficient.file))
+    return "mD" if is_own and isinstance(mesh, ReservoirMesh) else None

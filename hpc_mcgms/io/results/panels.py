@@ -125,7 +125,9 @@ def save_panels(path: Path, raster: Raster, panels: Sequence[Panel], unit: str |
                 axes.hlines(lines[1], left, right, color="white", linewidth=0.4)
         if raster.section is not None:
             axis, place = raster.section
-            figure.suptitle(f"section at {axis} = {length_text(place, unit)}", fontsize="medium")
+            where = f"section at {axis} = {length_text(place, unit)}"
+            layer = "middle plane of the grid, with its cells at their mean size"
+            figure.suptitle(layer if raster.is_logical else where, fontsize="medium")
 
-    height = rows * (width * aspect + 0.95) + 0.25 * (raster.section is not None)
+    height = rows * (width * aspect + 1.0) + 0.4 * (raster.section is not None)
     save_figure(raster.comm, path, (columns * (width + 1.75), height), draw)

@@ -10,6 +10,7 @@ from mpi4py import MPI
 
 from hpc_mcgms.io.results.folder import publishing
 from hpc_mcgms.io.results.thin_features import cut_points, with_thin_features
+from hpc_mcgms.mesh.hybrid import is_linked
 from hpc_mcgms.mesh.mesh import CHUNK, Mesh
 from hpc_mcgms.parallel import on_root
 
@@ -28,6 +29,7 @@ class Raster:
         extent: The picture's extent, for ``imshow(..., origin="lower")``.
         axes: The names of its horizontal and vertical axis.
         section: In 3D, the name of the third axis and the plane's place on it.
+        is_logical: The mesh is a box that stands for a reservoir grid's (i, j, k).
     """
 
     def __init__(self, mesh: Mesh, pixels: int = 480) -> None:
@@ -41,6 +43,7 @@ class Raster:
         self.extent = tuple(mesh.bounds[:, plane].T.ravel())
         self.axes = ["xyz"[a] for a in plane]
         self.section = None if mesh.dim == 2 else ("xyz"[across], mesh.bounds[:, across].mean())
+        self.is_logical = is_linked(mesh)
         self._shape = tuple(counts[plane][::-1])
         self._counts = counts
         self._plane = plane

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from hpc_mcgms.continua.threshold import conductivity
-from hpc_mcgms.io.media.units import length_unit
+from hpc_mcgms.io.case.elliptic import EllipticCase
+from hpc_mcgms.io.media.units import kappa_unit, length_unit
 from hpc_mcgms.io.results.panels import Panel, save_panels
 from hpc_mcgms.io.results.raster import Raster
 from hpc_mcgms.io.results.xdmf import Fields
@@ -158,7 +159,7 @@ def plot(model: EllipticProblem, path: Path, u: np.ndarray, fine: np.ndarray | N
     picture_of = raster.of_points if mesh is mesh.geometry else raster.of_cells
     solution = picture_of(mesh.field(u), thin=True)
     lines = model.grid.lines if has_basis else ()
-    panels = medium_panels(raster, mesh, model.continua.names, lines)
+    panels = medium_panels(model.case, raster, mesh.geometry, model.continua.names, lines)
     panels.append(Panel("multiscale solution" if has_basis else "solution", solution))
     if fine is not None:
         values = solution[np.isfinite(solution)]
@@ -171,12 +172,17 @@ def plot(model: EllipticProblem, path: Path, u: np.ndarray, fine: np.ndarray | N
 
 
 def medium_panels(
-    raster: Raster, mesh: Mesh, names: Sequence[str], lines: Sequence[np.ndarray]
+    case: EllipticCase,
+    raster: Raster,
+    mesh: Mesh,
+    names: Sequence[str],
+    lines: Sequence[np.ndarray],
 ) -> list[Panel]:
     """The pictures of κ, and of the continua under some coarse lines. Collective."""
     logs = raster.of_cells(np.log10(conductivity(mesh.cell_data["kappa"])), thin=True)
     labels = raster.of_cells(mesh.cell_data["continuum"], thin=True)
+    unit = kappa_unit(case, mesh)
     return [
-        Panel("log₁₀ κ", logs, "cividis", SINGLE_PRECISION),
+        Panel("log₁₀ κ" + f" ({unit})" * bool(unit), logs, "cividis", SINGLE_PRECISION),
         Panel("continua", labels, names=names, lines=lines),
     ]

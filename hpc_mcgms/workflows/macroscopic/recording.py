@@ -65,8 +65,8 @@ class Recorder:
         if self._folder is not None:
             write_csv(self._grid.comm, self._folder / "history.csv", HISTORY, self._history)
 
-    def write_pictures(self) -> None:
-        """Draw the last state, the curves and the animation."""
+    def write_pictures(self, unit: str | None) -> None:
+        """Draw the last state, the curves and the animation, with lengths in a unit if known."""
         if not (self._folder and self._every):
             return
         flood = self._flood
@@ -79,7 +79,7 @@ class Recorder:
             Panel("saturation of ganglia", ganglia, "Reds", plots.ROUND_OFF),
             Panel("pressure of phase 1", first, noise=plots.ROUND_OFF * head),
         ]
-        save_panels(self._folder / "phases.png", self._raster, panels, None)
+        save_panels(self._folder / "phases.png", self._raster, panels, unit)
         if len(self._history) > 1:
             plots.history(comm, self._folder, self.history(), flood.clock.breakthrough_time, head)
             plots.animation(comm, self._folder, len(self._times))

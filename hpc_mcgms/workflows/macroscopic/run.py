@@ -10,6 +10,7 @@ import numpy as np
 from mpi4py import MPI
 
 from hpc_mcgms.io.case.twophase import TwoPhaseCase
+from hpc_mcgms.io.media.units import length_unit
 from hpc_mcgms.io.results import checkpoint, digests
 from hpc_mcgms.io.results.signals import Signals
 from hpc_mcgms.mesh.mesh import Mesh
@@ -118,7 +119,7 @@ class MacroscopicJob:
                     watch.look()
         with self.timers("output"):
             recorder.write_tables()
-            recorder.write_pictures()
+            recorder.write_pictures(length_unit(case, self._setting[-1]))
         report.warn_if_held(flood.schedule)
         mesh = self._grid.mesh
         solution = MacroscopicSolution(

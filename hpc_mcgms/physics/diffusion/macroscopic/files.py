@@ -149,8 +149,9 @@ def _by_block(
     of_theta = ROUND_OFF * float(abs(total("theta")).max())
     of_alpha = ROUND_OFF * float(abs(total("alpha")).max()) + CANCELLED * of_theta / width**2
     of_beta = np.sqrt(of_alpha * of_theta)
-    load = ROUND_OFF * float(abs(total("F")).max())
     U = mean(averages["macroscopic"])
+    level = float(abs(np.nan_to_num(U)).max())
+    load = ROUND_OFF * float(abs(total("F")).max())
     gap = mean(averages["macroscopic"] - averages["galerkin"])
     panels = [
         Panel("α", total("alpha"), noise=of_alpha),
@@ -160,7 +161,7 @@ def _by_block(
         _signed(f"β = γ along {y}", total("beta")[..., b], of_beta),
         Panel("F", total("F"), noise=load),
         Panel("|G|", np.linalg.norm(total("G"), axis=2), noise=load * width),
-        Panel("macroscopic U", U),
-        _signed("macroscopic − Galerkin", gap, ROUND_OFF / 100 * abs(np.nan_to_num(U)).max()),
+        Panel("macroscopic U", U, noise=ROUND_OFF * level),
+        _signed("macroscopic − Galerkin", gap, ROUND_OFF * level),
     ]
     return [panel._replace(picture=panel.picture * present) for panel in panels]
