@@ -90,6 +90,8 @@ def test_a_contact_angle_that_has_no_effect_is_named(tmp_path, caplog):
         caplog.clear()
         prepare_flow(load_case(channel(**{"fluids": TENSE} | tables), SELF), SELF)
         assert message in caplog.text if message else "not used" not in caplog.text
+    run(coarse(boundary=FLOOD | {"top": wetted}, time={"steps": 1}))
+    assert "blocks have no walls to wet" in caplog.text
 
 
 @pytest.mark.parametrize("case", [flood, coarse])

@@ -85,12 +85,12 @@ def test_a_slow_drainage_between_discs_keeps_its_step(caplog):
 
 
 def test_a_corner_pins_a_meniscus_up_to_the_entry_pressure(narrowing):
-    case = drainage(narrowing, 3e-5, angle=120, steps=1000, pore_volumes=0.45)
-    history = run(case | {"initial": {"formula": "where(x < 2.5, 1, 0)"}}).solution.history
-    assert history["time"][-1] / len(history["time"]) > 300
+    case = drainage(narrowing, 2e-5, angle=120, steps=300, pore_volumes=0.2)
+    history = run(case | {"initial": {"formula": "where(x < 4, 1, 0)"}}).solution.history
+    assert history["pore_volumes"][-1] == pytest.approx(0.2)
     entry = -2 * np.cos(np.radians(120)) / 6
-    assert history["pressure_drop"][history["saturation"] > 0.65] == pytest.approx(entry, rel=0.05)
-    assert history["saturation"][-1] > 0.7
+    assert history["pressure_drop"][history["saturation"] > 0.55] == pytest.approx(entry, rel=0.03)
+    assert history["pressure_drop"].max() < 1.05 * entry
 
 
 @pytest.fixture
@@ -164,3 +164,17 @@ def test_a_macroscopic_flood_that_creeps_is_named_too(caplog, monkeypatch):
     run(coarse(time={"steps": 25, "cfl": 1e-5}))
     [x] = re.findall(r"no headway.* change fastest near \((.+?),", caplog.text)
     assert float(x) == pytest.approx(0.025)
+
+
+def test_a_macroscopic_front_that_weight_holds_is_named_with_its_place(caplog):
+    """The column of the heavy phase balances the inlet's pressure at x = 39 / 99."""
+    run(
+        coarse(
+            fluids={"viscosity": [4.0, 1.0], "density": [1.0, 100.0], "gravity": [-1.0, 0.0]},
+            boundary={"left": {"pressure": 40.0, "concentration": 1.0}, "right": {"pressure": 0.0}},
+            coarse={"blocks": [20, 2]},
+            time={"steps": 610},
+        )
+    )
+    [x] = re.findall(r"no headway.* holds the front, which has reached \((.+),", caplog.text)
+    assert float(x) == pytest.approx(39 / 99, abs=0.1)

@@ -174,11 +174,11 @@ class Flood:
             clock.breakthrough_time = clock.time + part
             clock.breakthrough_pore_volumes = clock.injected + rate * part
 
-    def diagnose(self, has_ceased: bool) -> str:
-        """Why and where the flood stalls, and the remedy, given whether its inflow has ceased."""
+    def diagnose(self, is_held: bool) -> str:
+        """Why and where the flood stalls, and the remedy, given whether its front is held."""
         grid = self.problem.grid
         centres = grid.mesh.centroids
-        if has_ceased:
+        if is_held:
             is_reached = (self.S @ _PHASES)[grid.listed, self.invader] > gauge.TRACE
             is_fed = self._mine & (self.problem.doors.feed == self.invader)
             fed = np.isin(np.arange(len(self.S)), self._network.doors[is_fed])[grid.listed]

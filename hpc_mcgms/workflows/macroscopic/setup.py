@@ -78,6 +78,9 @@ def prepare(case: TwoPhaseCase, comm: MPI.Comm, mesh: Mesh | None = None) -> Set
         mesh = load_mesh(section, comm)
     if mesh is not None:
         log.info("A macroscopic run keeps only the mesh's bounding box, and its openings there.")
+    for name, boundary in case.boundary.items():
+        if boundary.contact_angle is not None:
+            log.warning("boundary.%s.contact_angle is not used: blocks have no walls to wet.", name)
     bounds = np.outer([0, 1], section.size or 0) if mesh is None else mesh.bounds
     blocks = case.coarse.blocks or (section.cells if mesh is None else None)
     if bounds.shape[1] != 2 or len(blocks or "xy") != 2:

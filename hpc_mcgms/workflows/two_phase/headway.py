@@ -21,7 +21,7 @@ SLOW = 500_000
 """A flood makes no headway if a pore volume would take more steps."""
 
 Diagnosis = Callable[[bool], str]
-"""A stall's likely cause, place and remedy, given whether the inflow has ceased. Collective."""
+"""A stall's likely cause, place and remedy, given whether the front is held. Collective."""
 
 
 def flood_steps(
@@ -48,8 +48,11 @@ def flood_steps(
     for step in progress(count(clock.step), what, left, status, first=clock.step):
         before = clock.time
         yield step
-        if diagnose is not None and (symptom := stalls.symptom()):
-            log.warning("%s %s", symptom, diagnose(clock.idle > IDLE_STEPS))
+        if diagnose is not None and (stall := stalls.find()):
+            symptom, is_held = stall
+            log.warning(
+                "The flood has stalled at step %d: %s. %s", clock.step, symptom, diagnose(is_held)
+            )
 
 
 def _goals(schedule: Schedule) -> list[Goal]:
@@ -82,8 +85,8 @@ class _Stalls:
         clock = self._schedule.clock
         return np.array([clock.step, clock.time, clock.injected, clock.expected or 0.0])
 
-    def symptom(self) -> str | None:
-        """A sentence on a stall that has just become clear; each kind is named once."""
+    def find(self) -> tuple[str, bool] | None:
+        """A new kind of stall, if one is clear by now: its symptom, and if the front is held."""
         schedule, clock = self._schedule, self._schedule.clock
         if clock.step < self._mark[0] + STALL_STEPS or schedule.finished():
             return None
@@ -91,28 +94,29 @@ class _Stalls:
         self._mark = self._reading()
         _, dt, entered, gained = abs(self._mark - last) / STALL_STEPS
         self._longest = max(self._longest, dt)
-        start = f"The flood has stalled at step {clock.step}"
         if dt * COLLAPSE < self._longest and not self._has_collapsed:
             self._has_collapsed = True
-            return f"{start}: its time step has collapsed from {self._longest:.2g} to {dt:.2g}."
-        is_awaited = clock.breakthrough_time is None or schedule.time.pore_volumes
-        if self._has_collapsed or self._has_crept or not (self._is_fed and is_awaited):
+            symptom = f"its time step has collapsed from {self._longest:.2g} to {dt:.2g}"
+            return symptom, clock.idle > IDLE_STEPS
+        has_arrived = clock.breakthrough_time is not None
+        is_awaited = self._is_fed and (not has_arrived or schedule.time.pore_volumes)
+        if self._has_collapsed or self._has_crept or not is_awaited:
             return None
-        # Counter-current imbibition gains a phase with no net inflow.
-        is_held = clock.idle > IDLE_STEPS and gained < 2 * entered + 1 / SLOW
-        self._has_crept = is_held or (not clock.idle and max(entered, gained) < 1 / SLOW)
+        # A front at rest may slosh in and out, and counter-current imbibition has no net inflow.
+        headway = max(entered, gained) if has_arrived else gained
+        is_slow = headway < 1 / SLOW
+        has_ceased = clock.idle > IDLE_STEPS and (is_slow or gained < 2 * entered)
+        self._has_crept = has_ceased or (is_slow and not clock.idle)
         if not self._has_crept:
             return None
-        return (
-            f"{start}: it makes no headway, with {entered * STALL_STEPS:.2g} pore volumes in the "
-            f"last {STALL_STEPS} steps."
-        )
+        amount = f"{headway * STALL_STEPS:.2g} pore volumes in the last {STALL_STEPS} steps"
+        return f"it makes no headway, with {amount}", has_ceased or headway < entered / 2
 
 
 def held_front(
     comm: MPI.Comm, points: np.ndarray, is_inlet: np.ndarray, is_reached: np.ndarray
 ) -> str:
-    """The diagnosis once the inflow has ceased, from two masks of (n, 2) points. Collective."""
+    """The diagnosis of a front that is held, from two masks of (n, 2) points. Collective."""
     *sums, number = comm.allreduce(np.append(points[is_inlet].sum(axis=0), is_inlet.sum()))
     distance = np.linalg.norm(points - np.divide(sums, max(number, 1)), axis=1)
     place = place_of_greatest(comm, np.where(is_reached, distance, -distance), points)

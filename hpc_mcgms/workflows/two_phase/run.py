@@ -94,10 +94,10 @@ class TwoPhaseJob:
         described = case.model_dump(mode="json") | {"transport": {"method": flood.method}}
         return figures | {"case": described}, report.solution(flood, recorder)
 
-    def _diagnose(self, has_ceased: bool) -> str:
+    def _diagnose(self, is_held: bool) -> str:
         flood = self._flood
         assert flood is not None and isinstance(flood.stepper, Stepper)
-        return flood.stepper.diagnose(flood.flow, has_ceased)
+        return flood.stepper.diagnose(flood.flow, is_held)
 
     def _start(self, overwrite: bool) -> tuple[Flood, Recorder]:
         """From the checkpoint if one is to be resumed, and else from the initial state."""

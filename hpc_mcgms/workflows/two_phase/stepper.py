@@ -159,10 +159,10 @@ class Stepper:
         self.solver.close()
         self._transport.close()
 
-    def diagnose(self, flow: Flow, has_ceased: bool) -> str:
-        """Why and where the flood stalls, and the remedy, given whether its inflow has ceased."""
+    def diagnose(self, flow: Flow, is_held: bool) -> str:
+        """Why and where the flood stalls, and the remedy, given whether its front is held."""
         centres = self._stokes.mesh.centroids
-        if has_ceased:
+        if is_held:
             is_reached = abs(self.shares - self.gauge.invader) <= 0.5
             return held_front(self._comm, centres, ~np.isnan(self.gauge.feed), is_reached)
         speeds = np.linalg.norm(flow.velocity, axis=2).max(axis=1)
