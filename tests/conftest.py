@@ -194,3 +194,31 @@ def shared():
     if not folder.is_dir():
         pytest.skip("the reference cases and public data are not beside the checkout")
     return folder
+
+
+# A simulator is made once in a process. It writes its grid and transmissibilities as it starts.
+SIMULATE = """
+import os, sys
+try:
+    from opm.simulators import BlackOilSimulator
+except ImportError:
+    sys.exit(3)
+for path in sys.argv[1:]:
+    if os.fork() == 0:
+        BlackOilSimulator(path, args=["--threads-per-process=1"]).step_init()
+        os._exit(0)
+    os.wait()
+"""
+
+
+@pytest.fixture(scope="session")
+def simulate(spawn):
+    """simulate(paths) starts OPM Flow on decks."""
+
+    def run(paths):
+        process = spawn("-c", SIMULATE, *paths)
+        process.communicate(timeout=120)
+        if process.returncode == 3:
+            pytest.skip("opm-simulators is not installed")
+
+    return run

@@ -3,10 +3,7 @@
 from collections import Counter
 
 import numpy as np
-from scipy.sparse import csr_array
-from scipy.sparse.linalg import spsolve
-
-from hpc_mcgms.mesh.mesh import FACETS
+import pytest
 
 AXIS_OF_FACET = np.array([2, 1, 0, 0, 1, 2])
 DARCY = {"METRIC": 0.00852702, "FIELD": 0.00112712, "LAB": 3.6}
@@ -189,37 +186,24 @@ def transmissibilities(mesh):
     return found
 
 
-def mimetic_permeability(mesh):
-    """With sealed sides, by the mimetic scheme of OPM's upscaling, on a grid without faults."""
-    data = mesh.cell_data
-    corners, volumes, links = data["corners"], data["volume"], data["links"][:, :6].copy()
-    cell, column = np.nonzero(data["links"][:, 6:] >= 0)
-    links[cell, data["link_facets"][cell, column + 6]] = data["links"][cell, column + 6]
-    faces = np.unique(links, return_inverse=True)[1].reshape(-1, 6)
-
-    ring = corners[:, FACETS["hexahedron"][:, [0, 1, 3, 2]]]
-    normals = np.cross(ring[:, :, 2] - ring[:, :, 0], ring[:, :, 3] - ring[:, :, 1]) / 2
-    normals *= np.array([-1, 1, -1, 1, -1, 1])[:, None]
-    middle, before = ring.mean(axis=2, keepdims=True), np.roll(ring, 1, axis=2)
-    triangles = (
-        np.linalg.norm(np.cross(ring - middle, before - middle), axis=3, keepdims=True) + 1e-40
-    )
-    centres = (triangles * (ring + before + middle) / 3).sum(axis=2) / triangles.sum(axis=2)
-    centres -= corners.mean(axis=1, keepdims=True)
-    pyramids = abs(np.vecdot(normals, centres))[..., None]
-    centres -= 0.75 * (pyramids * centres).sum(axis=1, keepdims=True) / pyramids.sum(1)[:, None]
-
-    areas = data["areas"][..., None]
-    Q = np.linalg.qr(areas * centres)[0]
-    W = normals @ normals.mT + 6 * areas * (np.eye(6) - Q @ Q.mT) * areas.mT
-    W *= (data["kappa"] / volumes)[:, None, None]
-    S = W - W.sum(2, keepdims=True) * W.sum(1, keepdims=True) / W.sum((1, 2), keepdims=True)
-    A = csr_array((S.ravel(), (faces.repeat(6, axis=1).ravel(), np.tile(faces, 6).ravel())))
-    found = []
-    for axis, sides in enumerate((("left", "right"), ("front", "back"), ("bottom", "top"))):
-        inlet, outlet = (faces[mesh.facets(mesh.on_sides(side))] for side in sides)
-        u, free = np.zeros(A.shape[0]), A.diagonal() > 1e-25
-        u[inlet], free[inlet], free[outlet] = 1, False, False
-        u[free] = spsolve(A[free][:, free].tocsc(), -(A @ u)[free])
-        found.append(u @ A @ u * np.ptp(corners[..., axis]) ** 2 / volumes.sum())
-    return found
+def by_flow(path):
+    """The active cells, and the transmissibilities by pair of them."""
+    opm_files = pytest.importorskip("opm.io.ecl")
+    grid, initial = (opm_files.EclFile(str(path.with_suffix(end))) for end in (".EGRID", ".INIT"))
+    nx, ny = grid["GRIDHEAD"][1:3].tolist()
+    active, found = np.flatnonzero(initial["PORV"] > 0).tolist(), Counter()
+    known = set(active)
+    for name, step in (("TRANX", 1), ("TRANY", nx), ("TRANZ", nx * ny)):
+        for cell, value in zip(active, initial[name].tolist(), strict=True):
+            # It lists a connection across a pinch-out as the upper cell's TRANZ.
+            others = (other for other in range(cell + step, active[-1] + 1, step) if other in known)
+            if value > 0:
+                found[cell, next(others)] += value
+    downwards = set(found)
+    if "NNC1" in grid:
+        pairs = np.sort(np.column_stack([grid["NNC1"], grid["NNC2"]])) - 1
+        for pair, value in zip(pairs.tolist(), initial["TRANNNC"].tolist(), strict=True):
+            is_in_tranz = pair[1] - pair[0] > nx * ny and tuple(pair) in downwards
+            if value > 0 and known.issuperset(pair) and not is_in_tranz:
+                found[tuple(pair)] += value
+    return active, found

@@ -42,6 +42,11 @@ def indices(mesh: Voxels) -> np.ndarray:
     return np.array(np.unravel_index(mesh.cell_ids, mesh.counts, order="F"))
 
 
+def by_end(bits: np.ndarray) -> np.ndarray:
+    """(m, axis, end) the one among (m,) facet bits that lies at each end of a cell."""
+    return bits[:, None, None] & (1 << np.array(END_FACETS[3])).astype(np.uint8)
+
+
 def end_facets(
     mesh: Voxels, inside: np.ndarray, has_area: np.ndarray, block: np.ndarray | None = None
 ) -> np.ndarray:
@@ -116,6 +121,7 @@ class FaceSamples:
         cells: The grid.
         bulk: (s,) the volume inside each sample's outline.
         by_block: Whether the samples are the blocks.
+        ends: (m, 3, 2) the facet bits of the ends, in place of the cells' ``end_facets``.
 
     Attributes:
         label: (m,) the sample of each cell.
@@ -125,7 +131,14 @@ class FaceSamples:
         walled: (s,) whether something inside a sample's outline lets nothing through.
     """
 
-    def __init__(self, cells: Polyhedral, bulk: np.ndarray, *, by_block: bool = False) -> None:
+    def __init__(
+        self,
+        cells: Polyhedral,
+        bulk: np.ndarray,
+        *,
+        by_block: bool = False,
+        ends: np.ndarray | None = None,
+    ) -> None:
         data = cells.data
         self.cells = cells
         self.comm = cells.mesh.comm
@@ -138,7 +151,9 @@ class FaceSamples:
         is_sealed = is_inner & (data["face_multipliers"] == 0)
         # What a multiplier does between blocks is left to the coarse deck's own.
         multipliers = np.where((cells.across >= 0) & ~is_inner, 1, data["face_multipliers"])
-        bits = np.moveaxis(data["block_ends" if by_block else "ends"], 0, -1)[..., None]
+        if ends is None:
+            ends = data["block_ends" if by_block else "ends"]
+        bits = np.moveaxis(ends, 0, -1)[..., None]
         self.ends = (bits >> facets.astype(np.uint8) & 1).astype(bool)
         self.ends &= has_area & ~is_inner & (multipliers > 0)
         multipliers[multipliers == 0] = 1

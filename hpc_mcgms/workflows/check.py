@@ -138,12 +138,13 @@ def _stokes(case: StokesCase, comm: MPI.Comm) -> Survey:
         Driven(case, mesh)
     settings = Settings(axes, 0.0, periodic=case.upscale.boundary == "periodic")
     meter = Permeameter(mesh, list(mesh.bounds.T), settings)
-    shares = [f"{meter.connected([a])[0]:.4g} along {'xyz'[a]}" for a in axes]
+    filled = setup.core_share(case, mesh)
+    shares = [f"{meter.connected([a])[0] / filled:.4g} along {'xyz'[a]}" for a in axes]
     for axis in axes:
         meter.warn_of_seam(axis)
     rows = [
         ("discretisation", "staggered" if is_image(mesh) else "Taylor-Hood"),
-        ("porosity", f"{meter.porosity[0]:.4g}; connected {', '.join(shares)}"),
+        ("porosity", f"{meter.porosity[0] / filled:.4g}; connected {', '.join(shares)}"),
     ]
     raster = Raster(mesh)
     pores = raster.of_cells(meter.crossed(axes).astype(int), thin=True)

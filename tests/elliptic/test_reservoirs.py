@@ -6,7 +6,7 @@ import h5py
 import numpy as np
 import pytest
 from mpi4py import MPI
-from reservoirs import RandomReservoir, array, mimetic_permeability
+from reservoirs import RandomReservoir, array
 
 import hpc_mcgms
 from hpc_mcgms.errors import InputError
@@ -19,6 +19,7 @@ HEAD = "RUNSPEC\nDIMENS\n 6 2 4 /\nFIELD\nGRID\nDXV\n 10 10 20 20 30 30 /\nDYV\n
 BOX = HEAD + "DZV\n 1 2 3 4 /\nPORO\n 12*0.1 36*0.2 /\nPERMX\n 48*100 /\n"
 SLOPE = array("DEPTHZ", 1000 + np.tile([0, 10, 20, 40, 60, 90, 120], 3) / 2)
 ACROSS = {"left": {"dirichlet": 1}, "right": {"dirichlet": 0}}
+EXACT = {"basis": {"tolerance": 1e-5}}
 
 
 @pytest.fixture
@@ -84,13 +85,19 @@ def test_a_seal_and_a_throw_survive_upscaling(case, tmp_path):
         assert coarse == pytest.approx([0, 100, 100])
 
 
-def test_what_the_coarse_deck_lacks_is_warned_of(case, tmp_path, caplog):
-    text = BOX + array("TOPS", [0, 0, 0, 2, 2, 2] * 2) + "NNC\n 1 1 1 6 1 4 5 /\n/\n"
-    upscale(case(text, (3, 1, 2)) | {"upscale": {"axes": ["x"]}}, tmp_path / "o")
-    assert "lie inside blocks, and 2 of their connections" in caplog.text
-    assert "1 connections of NNC" in caplog.text
+def test_connections_past_a_block_become_nnc(case, tmp_path):
+    """One is the deck's own, and carries most of the flow past a tight fault."""
+    text = BOX + fault(2, 1e-4) + "NNC\n 1 1 1 6 1 4 5 /\n/\n"
+    fine = upscale(case(text, (3, 1, 2)) | {"upscale": {"axes": ["x"]}}, tmp_path / "o").summary
     coarse = Deck(tmp_path / "o/effective.grdecl", None, layered=False)
     assert [name for name in coarse.properties.names if "PERM" in name] == ["PERMX"]
+    assert [record[:6] for _, record in coarse.records("NNC")] == [list("312111")]
+    assert fine["directional_permeability"][0] > 20 * 100 * 120 / (120 + 9999 * 15)
+    flux = [
+        hpc_mcgms.run({"mesh": {"file": path}, "boundary": ACROSS} | EXACT, MPI.COMM_SELF).summary
+        for path in (tmp_path / "r.data", coarse.path)
+    ]
+    assert flux[1]["boundary_flux"] == pytest.approx(flux[0]["boundary_flux"], rel=1e-3)
 
 
 @pytest.mark.parametrize("text", [BOX + "TOPS\n 12*1000 /\n", BOX + SLOPE + fault(2, 0.1)])
@@ -206,11 +213,27 @@ def test_opm_s_published_values_lie_in_the_brackets(shared, name, published):
     assert (np.less(bounds["lower"], published) & np.less(published, bounds["upper"])).all()
 
 
-def test_hummocky_differs_from_opm_by_its_scheme_alone(shared):
-    path, published = shared / "data/reservoir/Hummocky.grdecl", [146.26, 149.45, 10.063]
-    mesh = load_medium(MeshSection(file=path), CellValues(), None, MPI.COMM_SELF)[0]
-    assert mimetic_permeability(mesh) == pytest.approx(published, rel=2e-3)
-    assert sealed({"mesh": {"file": path}}) == pytest.approx([147.04, 151.12, 9.450], rel=1e-4)
+@pytest.mark.parametrize(
+    ("name", "boundary", "published"),
+    [
+        ("Hummocky", "sealed", [146.26, 149.45, 10.063]),
+        ("Hummocky", "periodic", [133.8, 140.5, 10.17]),
+        ("PeriodicTilted", "sealed", [409.3, 550.0, 238.5]),
+        ("PeriodicTilted", "periodic", [473.0, 550.0, 254.1]),
+    ],
+)
+def test_corner_point_grids_have_opm_s_values(shared, name, boundary, published):
+    case = {"mesh": {"file": shared / f"data/reservoir/{name}.grdecl"}}
+    found = upscale(case | {"coarse": {"blocks": [1, 1, 1]}, "upscale": {"boundary": boundary}})
+    assert found.summary["directional_permeability"] == pytest.approx(published, rel=0.03)
+    if published[0] == 473:  # OPM's z points down.
+        assert found.summary["permeability"][0][2] == pytest.approx(144.9, rel=0.03)
+
+
+def test_two_point_fluxes_keep_their_values(shared):
+    case = {"mesh": {"file": shared / "data/reservoir/Hummocky.grdecl"}}
+    found = sealed(case | {"discretisation": "volumes", "output": {"bounds": False}})
+    assert found == pytest.approx([147.04, 151.12, 9.450], rel=1e-4)
 
 
 def test_spe1_has_the_means_of_its_layers(shared):

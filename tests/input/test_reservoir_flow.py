@@ -1,70 +1,22 @@
 """OPM Flow is the oracle for active cells, volumes and transmissibilities."""
 
-from collections import Counter
-
 import numpy as np
 import pytest
-from reservoirs import DARCY, RandomReservoir, deck_cells, transmissibilities
+from reservoirs import DARCY, RandomReservoir, by_flow, deck_cells, transmissibilities
 
 from hpc_mcgms.io.readers.grdecl import Deck
 
-opm_files = pytest.importorskip("opm.io.ecl")
 opm_parser = pytest.importorskip("opm.io.parser")
 opm_state = pytest.importorskip("opm.io.ecl_state")
 
 DECKS = 60
 METRES = {"METRES": 1, "FEET": 0.3048, "CM": 0.01}
 
-# A simulator is made once in a process. It writes its grid and transmissibilities as it starts.
-SIMULATE = """
-import os, sys
-try:
-    from opm.simulators import BlackOilSimulator
-except ImportError:
-    sys.exit(3)
-for path in sys.argv[1:]:
-    if os.fork() == 0:
-        BlackOilSimulator(path, args=["--threads-per-process=1"]).step_init()
-        os._exit(0)
-    os.wait()
-"""
-
 
 @pytest.fixture(scope="module")
 def decks(tmp_path_factory):
     folder = tmp_path_factory.mktemp("reservoirs")
     return [RandomReservoir(seed, folder) for seed in range(DECKS)]
-
-
-@pytest.fixture(scope="module")
-def simulate(spawn):
-    def run(paths):
-        process = spawn("-c", SIMULATE, *paths)
-        process.communicate(timeout=120)
-        if process.returncode == 3:
-            pytest.skip("opm-simulators is not installed")
-
-    return run
-
-
-def by_flow(path):
-    """The active cells, and the transmissibilities by pair of them."""
-    grid, initial = (opm_files.EclFile(str(path.with_suffix(end))) for end in (".EGRID", ".INIT"))
-    nx, ny = grid["GRIDHEAD"][1:3].tolist()
-    active, found = np.flatnonzero(initial["PORV"] > 0).tolist(), Counter()
-    known = set(active)
-    for name, step in (("TRANX", 1), ("TRANY", nx), ("TRANZ", nx * ny)):
-        for cell, value in zip(active, initial[name].tolist(), strict=True):
-            # It lists a connection across a pinch-out as the upper cell's TRANZ.
-            others = (other for other in range(cell + step, active[-1] + 1, step) if other in known)
-            if value > 0:
-                found[cell, next(others)] += value
-    if "NNC1" in grid:
-        pairs = np.sort(np.column_stack([grid["NNC1"], grid["NNC2"]])) - 1
-        for pair, value in zip(pairs.tolist(), initial["TRANNNC"].tolist(), strict=True):
-            if value > 0 and known.issuperset(pair):
-                found[tuple(pair)] += value
-    return active, found
 
 
 def errors(medium, path):

@@ -152,6 +152,12 @@ def _implied(
     if all(value is None for _, value in coefficient):
         is_grid = path.suffix.lower() in egrid.GRID_SUFFIXES
         values = egrid.companion(path, egrid.INIT_SUFFIXES) if is_grid else None
+        if is_grid and values is None:
+            open_deck(path, None)  # Its own faults come first.
+            raise InputError(
+                f"{path} holds a grid alone, and has no INIT of the same name beside it. Name the "
+                "permeability's file in coefficient.file."
+            )
         for_values = {"file": values or path, "layer": section.layer}
     is_placed = section.size or section.pixel_size
     if path.suffix.lower() in egrid.INIT_SUFFIXES and not is_placed:
@@ -296,6 +302,7 @@ def _open(deck: Deck, coefficient: CellValues) -> ReservoirGrid | None:
     is_own = coefficient.file == deck.path
     if not is_own:
         deck.note_unused([])
+    other = None
     if not is_own and is_deck(coefficient):
         other = open_deck(cast(Path, coefficient.file), deck.shape[::-1])
         if is_own := other.shape == deck.shape and other.geometry is None:
@@ -305,6 +312,8 @@ def _open(deck: Deck, coefficient: CellValues) -> ReservoirGrid | None:
         deck.require_memory(CONNECTION_BYTES["links"])
     if not grid.active.any():
         raise InputError(f"{deck.path} leaves no cell in the mesh. Check which cells it marks.")
+    if other is not None and is_own:  # Its values in the grid's inactive cells mean nothing.
+        other.active = other.active & grid.active
     return grid
 
 

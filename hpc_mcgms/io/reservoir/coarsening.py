@@ -29,6 +29,7 @@ class CoarseDeck(NamedTuple):
         placing: The items of the keywords that put it on the map.
         volumes: That of a block's cells inside the outline.
         lengths: [k, j, i, 3] a block's mean length along i, j and k.
+        whole_lengths: (3,) those of the whole grid.
         porosity: Pore volume over ``volumes``, if the deck has a porosity.
     """
 
@@ -38,6 +39,7 @@ class CoarseDeck(NamedTuple):
     placing: dict[str, list[str]]
     volumes: np.ndarray
     lengths: np.ndarray
+    whole_lengths: np.ndarray
     porosity: np.ndarray | None
 
     def filled(self) -> np.ndarray:
@@ -68,6 +70,7 @@ def coarsen(grid: ReservoirGrid, outline: Outline, cuts: Cuts) -> CoarseDeck:
         placing,
         volumes,
         lengths,
+        mean_lengths(outline.volumes, outline.extents, [cut[[0, -1]] for cut in cuts]).ravel(),
         porosity,
     )
 

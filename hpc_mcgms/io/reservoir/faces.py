@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from hpc_mcgms.io.readers.grdecl.keywords import END_MULTIPLIERS
 from hpc_mcgms.io.reservoir.contacts import overlap_outline
 from hpc_mcgms.io.reservoir.grid import ReservoirGrid
 from hpc_mcgms.io.reservoir.hexahedra import OUTWARDS, SIDES, polygon_measures, two_point_factor
@@ -147,7 +148,7 @@ class Polyhedra:
         net = np.where(faces.sides < 4, grid.net.ravel()[faces.cells], 1)
         factors = two_point_factor(faces.normals, grid.cells.spans[faces.cells, faces.sides // 2])
         factors = np.maximum(factors, least_factors(grid.cells.volumes[faces.cells]))
-        multipliers = grid.end_multipliers[faces.cells, faces.sides]
+        multipliers = grid.outer_multipliers(END_MULTIPLIERS)[faces.cells, faces.sides]
 
         is_listed = number >= self._first_listed
         number[is_listed] += len(plain) - self._first_listed

@@ -1,5 +1,6 @@
 """A deck's grid: its active cells, and how they are connected."""
 
+from collections.abc import Sequence
 from functools import cached_property, reduce
 from typing import NamedTuple
 
@@ -123,13 +124,11 @@ class ReservoirGrid:
         """[k, j, i] the share of each cell's thickness that conducts along i and j."""
         return self.deck.shares("NTG", self.active)
 
-    @cached_property
-    def end_multipliers(self) -> np.ndarray:
+    def outer_multipliers(self, names: Sequence[str]) -> np.ndarray:
         """(cells, 6) those of the sides' conductances to a boundary, as in our coarse decks."""
-        if not any(map(self.deck.mentions, keywords.END_MULTIPLIERS)):
+        if not any(map(self.deck.mentions, names)):
             return np.broadcast_to(1.0, (self.active.size, 6))
-        arrays = [self.deck.shares(name, self.active) for name in keywords.END_MULTIPLIERS]
-        return np.stack(arrays, axis=-1).reshape(-1, 6)
+        return np.stack([self.deck.shares(name, self.active) for name in names], -1).reshape(-1, 6)
 
     @cached_property
     def bridged(self) -> np.ndarray:

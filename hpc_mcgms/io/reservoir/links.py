@@ -5,6 +5,7 @@ The mesh's cells count x fastest and z upwards, so its layers are the deck's in 
 
 import numpy as np
 
+from hpc_mcgms.io.readers.grdecl.keywords import SIDE_MULTIPLIERS
 from hpc_mcgms.io.reservoir.grid import ReservoirGrid
 
 FACET_OF_SIDE = np.array([2, 3, 1, 4, 5, 0], np.int8)
@@ -65,7 +66,7 @@ def _links(grid: ReservoirGrid) -> dict[str, np.ndarray]:
     links[:, :6] = np.arange(6 * count).reshape(count, 6)
     on[:, :6] = np.arange(6)
     whole = whole_factors(grid.cells.side_factors(), grid.net.ravel(), grid.cells.volumes)
-    whole = np.maximum(whole * grid.end_multipliers, _LEAST_FACTOR * whole)[:, SIDE_OF_FACET]
+    whole = (whole * grid.outer_multipliers(SIDE_MULTIPLIERS).clip(_LEAST_FACTOR))[:, SIDE_OF_FACET]
     factors[:, :6] = whole
     links[found.cells, columns] = ids[:, None]
     on[found.cells, columns] = facets

@@ -31,8 +31,9 @@ class GridSample(NamedTuple):
     Attributes:
         is_ragged: The active cells do not fill the grid.
         is_box_of_boxes: They fill a box, and are boxes themselves.
-        is_two_point: The deck means two-point fluxes. Its cells are boxes, though columns may be
-            offset; or it is a coarse deck of ours, whose multipliers are made for them.
+        has_box_cells: Each cell is a box, though columns may be offset.
+        is_two_point: The deck means two-point fluxes. It has box cells, or it is a coarse deck of
+            ours, whose multipliers are made for them.
         fills_box: PERMX, PERMY and PERMZ lie along a box's edges, and not along the layers.
         distances: For x, y and z upwards, how far each boundary of cells is from the first, by
             the cells' mean lengths.
@@ -44,6 +45,7 @@ class GridSample(NamedTuple):
 
     is_ragged: bool
     is_box_of_boxes: bool
+    has_box_cells: bool
     is_two_point: bool
     fills_box: bool
     distances: list[np.ndarray]
@@ -97,18 +99,19 @@ class Outline:
         return np.where(grid.active, grid.volumes, between)
 
     def extents(self, axis: int) -> np.ndarray:
-        """[k, j, i] the cells' lengths along i, j or k; zero outside."""
+        """[k, j, i] the cells' lengths along i, j or k; zero in the columns that are outside."""
         if self.is_box_of_boxes:
             return self._grid.extents(axis)
-        return self._measures.extents[:, axis].reshape(self.inside.shape) * self.inside
+        return self._measures.extents[:, axis].reshape(self.inside.shape) * self.inside.any(0)
 
     def sample(self, parts: int) -> GridSample:
         """The sample, with each cell cut into so many along an edge."""
         grid, deck, inside = self._grid, self._grid.deck, self.inside
         is_stair = isinstance(deck.geometry, BlockCentred) and deck.geometry.is_level
+        has_box_cells = is_stair or grid.steps is not None
         distances = []
         for axis, others in enumerate(((0, 1), (0, 2), (1, 2))):
-            steps = self.extents(axis).sum(axis=others) / inside.sum(axis=others).clip(1)
+            steps = (self.extents(axis) * inside).sum(axis=others) / inside.sum(axis=others).clip(1)
             steps = (steps[::-1] if axis == 2 else steps).repeat(parts) / parts
             distances.append(np.r_[0, np.cumsum(steps)])
         factors = None
@@ -117,7 +120,8 @@ class Outline:
         return GridSample(
             self.is_ragged,
             self.is_box_of_boxes,
-            grid.steps is not None or is_stair or deck.mentions("UPSCALED"),
+            has_box_cells,
+            has_box_cells or deck.mentions("UPSCALED"),
             self.box_axes is not None,
             distances,
             np.count_nonzero(~inside & (grid.volumes > 0)),

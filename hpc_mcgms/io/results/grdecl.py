@@ -32,7 +32,8 @@ class Conduction(NamedTuple):
     Attributes:
         permeability: (blocks, 3) along each axis; NaN for one that was left out.
         multipliers: (blocks, 3) those towards the next block along i, j and k.
-        ends: (blocks, 3, 2) those towards a boundary condition at the lower and the upper end.
+        ends: (blocks, 3, 2) those towards a permeameter's lower and upper end.
+        sides: (blocks, 3, 2) those towards a run's conditions on the grid's sides.
         listed: (n, 2) the pairs of blocks that an NNC joins.
         transmissibilities: (n,) theirs, in mD times the unit of length.
         is_ragged: Whether the fine grid's outline is.
@@ -43,6 +44,7 @@ class Conduction(NamedTuple):
     permeability: np.ndarray
     multipliers: np.ndarray
     ends: np.ndarray
+    sides: np.ndarray
     listed: np.ndarray
     transmissibilities: np.ndarray
     is_ragged: bool
@@ -156,17 +158,16 @@ def _connections(
         lines += [*(f" {' '.join(row)} /" for row in rows), "/"]
     if conduction.shape_factors is None:
         return lines
-    ends = conduction.ends[order]
-    ends[:, 2] = ends[:, 2, ::-1]
     outline = "RAGGED" if conduction.is_ragged else "FULL"
     own = [deck.units.system] * deck.units.is_stated
     own += ["SAMPLE", f" {outline}{_rows(conduction.shape_factors)[0]} /"]
-    by_side = dict(zip(keywords.END_MULTIPLIERS, ends.reshape(-1, 6).T, strict=True))
-    own += array_lines(_unless_ones(by_side))
-    lines += [
-        "",
-        "-- How the blocks meet the ends of the fine grid. A simulator has no use for it.",
-    ]
+    for names, values in (
+        (keywords.END_MULTIPLIERS, conduction.ends),
+        (keywords.SIDE_MULTIPLIERS, conduction.sides),
+    ):
+        downwards = values[order].reshape(-1, 6).T[[0, 1, 2, 3, 5, 4]]
+        own += array_lines(_unless_ones(dict(zip(names, downwards, strict=True))))
+    lines += ["", "-- How the blocks meet the fine grid's boundary. A simulator passes this over."]
     return lines + [OWN_MARK + line for line in own if line]
 
 

@@ -93,7 +93,7 @@ class Upscaling:
         self.discretisations = _discretisations(case, section, mesh)
         mesh = replace(mesh, exterior=mesh.exterior | mesh.cell_data.get("walls", 0))
         self.core, self.cuts = None, 1
-        if section.may_be_round:
+        if section.may_be_core(is_marked=bool(mesh.scan and mesh.scan.inside)):
             volumes = FiniteElements(mesh).volumes()
             self.core = round_sample(mesh, volumes, named=section.sample == "round")
         warn_of_contrast(mesh)

@@ -94,7 +94,11 @@ def read_init(path: Path) -> Iterator[Statement]:
         rows = _between_neighbours(by_cell, active.reshape(shape))
         yield Statement.of_values(keywords.NEIGHBOURS, "EDIT", place, rows)
         if len(grid.get("NNC1", ())) == len(arrays.get("TRANNNC", ())) > 0:
-            rows = np.column_stack([grid["NNC1"] - 1, grid["NNC2"] - 1, arrays["TRANNNC"]])
+            pairs = np.sort(np.column_stack([grid["NNC1"], grid["NNC2"]]) - 1)
+            # OPM Flow lists a deck's NNC past inactive cells of one column in TRANZ as well.
+            past = rows[(rows[:, 2] > 0) & (rows[:, 1] - rows[:, 0] > prod(shape[1:])), :2]
+            is_new = ~np.isin(pairs @ [len(active), 1], past.astype(np.int64) @ [len(active), 1])
+            rows = np.column_stack([pairs, arrays["TRANNNC"]])[is_new]
             yield Statement.of_values(keywords.NON_NEIGHBOURS, "EDIT", place, rows)
 
 

@@ -37,9 +37,12 @@ MULTIPLIERS = _words("MULTPV MULTX MULTY MULTZ MULTX- MULTY- MULTZ-")
 """Their values in EDIT multiply those in GRID."""
 
 END_MULTIPLIERS = ("ENDX-", "ENDX", "ENDY-", "ENDY", "ENDZ-", "ENDZ")
-"""Our own: by side, what a cell conducts to a boundary condition, as a multiple of its half."""
+"""Our own: by side, what a cell conducts to a permeameter's end, as a multiple of its half."""
 
-ONE_AT_FIRST = MULTIPLIERS | {"ACTNUM", "NTG", "MULTNUM", *END_MULTIPLIERS}
+SIDE_MULTIPLIERS = ("SIDEX-", "SIDEX", "SIDEY-", "SIDEY", "SIDEZ-", "SIDEZ")
+"""The same for a run's conditions on the grid's sides, which in a ragged grid are not its ends."""
+
+ONE_AT_FIRST = MULTIPLIERS | {"ACTNUM", "NTG", "MULTNUM", *END_MULTIPLIERS, *SIDE_MULTIPLIERS}
 
 GRID_ARRAYS = FROM_TOP_LAYER | {"ACTNUM", "NTG", "MULTNUM", "FLUXNUM"}
 """A simulator reads their values only in GRID."""
@@ -113,6 +116,7 @@ TRANSMISSIBILITIES = ("TRANX", "TRANY", "TRANZ")
 OF_CONNECTIONS = (MULTIPLIERS - {"MULTPV"}).union(
     TRANSMISSIBILITIES,
     END_MULTIPLIERS,
+    SIDE_MULTIPLIERS,
     {NEIGHBOURS, NON_NEIGHBOURS},
     _words("MULTFLT MULTREGT NNC EDITNNC EDITNNCR PINCH PINCHOUT"),
 )

@@ -19,7 +19,8 @@ from hpc_mcgms.io.media.load import load_medium
 from hpc_mcgms.io.media.reservoir import ReservoirMesh, measuring
 from hpc_mcgms.io.results.grdecl import Conduction, effective_grdecl
 from hpc_mcgms.mesh.blocks import CoarseGrid
-from hpc_mcgms.mesh.faces import FACET_AXES, FACET_ENDS, FaceSamples
+from hpc_mcgms.mesh.faces import FACET_AXES, FACET_ENDS, FaceSamples, by_end
+from hpc_mcgms.mesh.mesh import SIDES
 from hpc_mcgms.parallel import log, on_root, quietly
 from hpc_mcgms.physics.diffusion.reservoir.permeameter import GridPermeameter
 from hpc_mcgms.physics.diffusion.reservoir.transmissibility import (
@@ -27,7 +28,7 @@ from hpc_mcgms.physics.diffusion.reservoir.transmissibility import (
     BlockFlows,
     measure_flows,
 )
-from hpc_mcgms.physics.diffusion.reservoir.upscaling import share_of, whole_sample
+from hpc_mcgms.physics.diffusion.reservoir.upscaling import polyhedral, share_of, whole_sample
 from hpc_mcgms.ragged import summed
 
 PLAIN_ENOUGH = 0.05
@@ -42,11 +43,15 @@ _ACCURACY = 1e-4
 _MATCHED = 1e-4
 """The adjustment ends when the conductances agree to this share."""
 
-_MOST_STEPS = 12
+_MOST_STEPS = 30
 """Of the adjustment. It usually takes two or three."""
 
 _END_MOBILITY = 0.05
-"""The ends give way this much less than the connections, which are all that a simulator has."""
+"""The ends give way this much less than the connections, which are all that a simulator has. A
+connection is as stiff once it has changed by a factor of about 2."""
+
+_RAGGED_MOBILITY = 20.0
+"""A ragged end gives way this much more, since the blocks' outline is not the cells' there."""
 
 _GREATEST_MULTIPLIER = 100.0
 """A larger one would magnify how simulators differ on a sliver, so an NNC takes the rest."""
@@ -91,7 +96,8 @@ def checked_deck(
             samples = whole_sample(mesh, grid)
             meter = GridPermeameter(samples, "volumes", _ACCURACY)
             flows = measure_flows(samples, meter, maker.axes)[1]
-        found = on_root(comm, lambda: maker.connected(flows))
+        sides = _between_sides(mesh, grid, maker.axes) if maker.is_ragged else None
+        found = on_root(comm, lambda: maker.connected(flows, sides))
     misses = _misses(found.ratios)
     if misses.max() > TOO_FAR:
         axis = misses.argmax()
@@ -103,6 +109,32 @@ def checked_deck(
             "though the fine one does not" if np.isinf(ratio) else f"{ratio:.2g} times as much",
         )
     return found
+
+
+class _SideFlows(NamedTuple):
+    """(3,) a grid's conductances between its sides, and (blocks, 3, 2) its area on each."""
+
+    conductances: np.ndarray
+    areas: np.ndarray
+
+
+def _between_sides(mesh: ReservoirMesh, grid: CoarseGrid, axes: list[int]) -> _SideFlows:
+    """The flows of a run with conditions on two opposite sides of a grid. Collective."""
+    cells = polyhedral(mesh, grid)
+    samples = FaceSamples(cells, np.zeros(1), ends=by_end(mesh.on_sides(*SIDES[3])))
+    conductances = GridPermeameter(samples, "volumes", _ACCURACY).sealed(axes).conductances[0]
+    return _SideFlows(conductances, _end_areas(samples))
+
+
+def _end_areas(samples: FaceSamples) -> np.ndarray:
+    """(blocks, 3, 2) the area of the ends of any axis that lies on each facet. Collective."""
+    data = samples.cells.data
+    cell, face = np.nonzero(samples.ends.any(axis=(0, 1)))
+    facets = data["face_facets"][cell, face]
+    areas = np.zeros((len(samples.cells.grid.owner), 3, 2))
+    where = data["block"][cell], FACET_AXES[facets], FACET_ENDS[facets]
+    np.add.at(areas, where, np.linalg.norm(data["face_normals"][cell, face], axis=1))
+    return samples.comm.allreduce(areas)
 
 
 def _misses(ratios: np.ndarray) -> np.ndarray:
@@ -125,6 +157,7 @@ class _Maker:
         assert mesh.sample is not None
         self._deck = mesh.coarse
         self._sample = mesh.sample
+        self.is_ragged = mesh.sample.is_ragged
         self._grid = grid
         self._blocks = blocks
         self._wanted = permeability
@@ -146,7 +179,7 @@ class _Maker:
         is_good = len(diagonals) == 1 or _misses(ratios).max() < PLAIN_ENOUGH
         return CheckedDeck(conduction, ratios, ratios, ratios) if is_good else None
 
-    def connected(self, flows: BlockFlows) -> CheckedDeck:
+    def connected(self, flows: BlockFlows, sides: _SideFlows | None) -> CheckedDeck:
         """The deck with the transmissibilities that some flows through the fine grid give."""
         # A well in a block needs a permeability, and so does a multiplier.
         directional = self._blocks["directional"].reshape(-1, 3)
@@ -160,10 +193,11 @@ class _Maker:
         faces, geometric = flows.faces, BlockFaces(samples)
         values = flows.transmissibilities(positive, self._deck.lengths[::-1].reshape(-1, 3))
         ends = self._deck.filled()[::-1].clip(max=1).reshape(-1, 1, 1) * np.ones((3, 2))
-        ends[~self._ends_of(samples)] = 1
+        areas = _end_areas(samples)
+        ends[areas == 0] = 1
         is_within = np.equal(*flows.compartments[faces.pairs].T)
         # A block that holds two compartments either joins them, or cuts one of them in two.
-        trials = [(values * is_within, ends * (flows.reaches | ~self._ends_of(samples)))]
+        trials = [(values * is_within, ends * (flows.reaches | (areas == 0)))]
         if not (is_within.all() and flows.reaches[self._active].all()):
             trials.append((values, ends))
         best = None
@@ -176,9 +210,15 @@ class _Maker:
             if _misses(ratios).max() <= TOO_FAR:
                 break
         assert best is not None
+        conduction = best.conduction._replace(sides=best.conduction.ends)
+        if sides is not None:
+            shares = np.where(areas > 0, sides.areas / areas.clip(1e-300), 1)
+            first = conduction._replace(ends=shares)
+            fitted = self._adjusted(first, geometric, sides.conductances, only_ends=True)[0]
+            conduction = conduction._replace(sides=fitted.ends)
         if len(positive) == 1 and directional.any():
-            return best._replace(conduction=best.conduction._replace(permeability=directional))
-        return best
+            conduction = conduction._replace(permeability=directional)
+        return best._replace(conduction=conduction)
 
     def _bare(self, permeability: np.ndarray, shape_factors: np.ndarray | None) -> Conduction:
         count = len(permeability)
@@ -186,9 +226,10 @@ class _Maker:
             permeability,
             np.ones((count, 3)),
             np.ones((count, 3, 2)),
+            np.ones((count, 3, 2)),
             np.zeros((0, 2), np.int64),
             np.zeros(0),
-            self._sample.is_ragged,
+            self.is_ragged,
             shape_factors,
         )
 
@@ -205,14 +246,6 @@ class _Maker:
 
     def _conductances(self, samples: FaceSamples) -> np.ndarray:
         return GridPermeameter(samples, "volumes", _ACCURACY).sealed(self.axes).conductances[0]
-
-    def _ends_of(self, samples: FaceSamples) -> np.ndarray:
-        """(blocks, 3, 2) the facets that are an end of some axis."""
-        cell, face = np.nonzero(samples.ends.any(axis=(0, 1)))
-        facets = samples.cells.data["face_facets"][cell, face]
-        found = np.zeros((len(self._active), 3, 2), bool)
-        found[samples.cells.data["block"][cell], FACET_AXES[facets], FACET_ENDS[facets]] = True
-        return found
 
     def _with(
         self, base: Conduction, geometric: BlockFaces, faces: BlockFaces, values: np.ndarray
@@ -248,7 +281,12 @@ class _Maker:
         )
 
     def _adjusted(
-        self, first: Conduction, geometric: BlockFaces, targets: np.ndarray
+        self,
+        first: Conduction,
+        geometric: BlockFaces,
+        targets: np.ndarray,
+        *,
+        only_ends: bool = False,
     ) -> tuple[Conduction, np.ndarray]:
         """A deck with the target conductances, and the ratios to them of the first one.
 
@@ -259,8 +297,7 @@ class _Maker:
         data, hybrid = samples.cells.data, samples.hybrid
         links, factors = hybrid.cells[:, 1:], hybrid.cell_data["link_factors"]
         is_end = samples.ends.any(axis=(0, 1))
-        mobility = np.ones(hybrid.point_count)
-        mobility[links[is_end]] = _END_MOBILITY
+        across = FACET_AXES[data["face_facets"]]
         scales = np.ones(hybrid.point_count)
         unadjusted = None
         for _ in range(_MOST_STEPS):
@@ -278,6 +315,10 @@ class _Maker:
             if abs(errors).max(initial=0) < _MATCHED:
                 break
             shares = losses[flowing] / conductances[flowing, None]
+            mobility = np.minimum(scales, 1 / scales) ** 4 * (not only_ends)
+            mobility[links[is_end]] = _END_MOBILITY
+            mobility[links[is_end & (across < 2) & self.is_ragged]] = _RAGGED_MOBILITY
+            mobility[links[~np.isin(across, self.axes)]] = 0
             directions = shares * mobility / shares.sum(axis=0).clip(1e-300)
             step = -np.linalg.lstsq(shares @ directions.T, errors)[0] @ directions
             scales *= np.exp(step / max(1, abs(step).max()))

@@ -14,8 +14,11 @@ from hpc_mcgms.mesh.faces import FACET_AXES, FACET_ENDS, FaceSamples
 from hpc_mcgms.physics.diffusion.reservoir.permeameter import GridFlow, GridPermeameter, Readings
 from hpc_mcgms.ragged import summed
 
-_PRIOR = 0.01
+_PRIOR = 0.3
 """The weight of the local estimate, beside that of the flows between two typical blocks."""
+
+_ACROSS = 0.1
+"""The weight of the flows along the other axes, which two-point fluxes often cannot follow."""
 
 _FURTHEST = 30.0
 """The flows change a local estimate by this factor at most."""
@@ -112,13 +115,15 @@ class BlockFlows(NamedTuple):
 
         drops = np.nan_to_num(np.diff(self.pressures[faces.pairs], axis=1)[:, 0])
         weights = 1 / np.where(self.conductances > 0, self.conductances, np.inf)
-        squares = drops**2 @ weights
+        is_along = faces.axes[:, None] == np.arange(3)
+        weighted = drops * weights * np.where(is_along, 1, _ACROSS)
+        squares = np.vecdot(weighted, drops)
         prior = np.zeros(len(local))
         for axis in np.unique(faces.axes):
             along = faces.axes == axis
             prior[along] = _PRIOR * np.median(squares[along]) if weights[axis] else np.inf
         weight = squares / (squares + prior).clip(1e-300)
-        fitted = (self.fluxes * drops) @ weights / squares.clip(1e-300)
+        fitted = np.vecdot(weighted, self.fluxes) / squares.clip(1e-300)
         found = local + np.where(fitted > 0, weight * (fitted - local), 0)
         return found.clip(local / _FURTHEST, local * _FURTHEST)
 

@@ -11,8 +11,7 @@ from hpc_mcgms.io.reservoir.outline import GridSample
 from hpc_mcgms.io.results.journal import Journal
 from hpc_mcgms.linalg.tensors import Effective, correlations, tensors
 from hpc_mcgms.mesh.blocks import CoarseGrid
-from hpc_mcgms.mesh.faces import FaceSamples, Polyhedral
-from hpc_mcgms.mesh.mesh import END_FACETS
+from hpc_mcgms.mesh.faces import FaceSamples, Polyhedral, by_end
 from hpc_mcgms.parallel import Timers, log
 from hpc_mcgms.parallel.memory import require_memory
 from hpc_mcgms.physics.diffusion.medium import discretisation_of, warn_of_contrast
@@ -40,8 +39,7 @@ def polyhedral(mesh: ReservoirMesh, grid: CoarseGrid) -> Polyhedral:
         cell, facet = np.indices((mesh.cell_count, 6)).reshape(2, -1)
         data["face_ids"] = mesh.facet_ids(cell, facet).reshape(-1, 6)
         data["bulk"] = mesh.steps(everywhere).prod(axis=1)
-        bits = (1 << np.array(END_FACETS[3])).astype(np.uint8)
-        data["ends"] = mesh.on_planes([(0, n) for n in mesh.counts])[:, None, None] & bits
+        data["ends"] = by_end(mesh.on_planes([(0, n) for n in mesh.counts]))
     net = data.get("face_net", np.ones(mesh.cell_count)).clip(1e-10)
     data["kappa"] = np.column_stack([data["kappa"]]) * np.column_stack([net, net, net**0])
     return Polyhedral(replace(mesh, cell_data=data), grid, mesh.sample.distances)
@@ -93,8 +91,15 @@ class GridUpscaling:
             meter = self._meter(samples, "whole")
             sealed, self.flows = measure_flows(samples, meter, self._axes)
             found = meter.periodic(self._axes) if is_periodic else sealed
-            if sample.shape_factors is not None and section.sample is None:
-                found = _as_its_fine_grid(found, sample.shape_factors)
+            factors = None if section.sample else sample.shape_factors
+            is_skewed = self.discretisations == ["volumes"] and not sample.has_box_cells
+            if factors is None and is_skewed and not sample.is_ragged:
+                # Two-point fluxes have no true gradient on such cells, only a drop along each row.
+                factors = mesh.coarse.whole_lengths**2 / mesh.coarse.volumes.sum()
+            if factors is not None:
+                found = _by_conductances(found, factors)
+                permeability = sealed.conductances[0] * factors
+                self.flows = self.flows._replace(permeability=permeability)
             self.whole = _measured(samples, found.effective, meter.unknowns)
             del meter
             self.two_point = None
@@ -165,8 +170,8 @@ def _scheme(case: EllipticCase, mesh: ReservoirMesh, sample: GridSample) -> str:
     return "volumes" if sample.is_two_point or case.discretisation == "volumes" else "mimetic"
 
 
-def _as_its_fine_grid(found: Readings, shape_factors: np.ndarray) -> Readings:
-    """The permeability that a coarse deck's conductances mean in the sample that it stands for."""
+def _by_conductances(found: Readings, shape_factors: np.ndarray) -> Readings:
+    """With the permeability that (3,) factors make of the conductances."""
     directional = found.conductances * shape_factors
     tensor = found.effective.tensor
     correlation = correlations(tensor, tensor.diagonal(0, 1, 2))
