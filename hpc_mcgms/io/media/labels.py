@@ -7,6 +7,7 @@ from mpi4py import MPI
 
 from hpc_mcgms.errors import InputError
 from hpc_mcgms.io.case.common import MeshSection
+from hpc_mcgms.io.media.core_mask import cleaned
 from hpc_mcgms.io.media.placement import sample
 from hpc_mcgms.io.media.voxels import carve
 from hpc_mcgms.io.readers import limits
@@ -126,7 +127,11 @@ def _surrounding_label(mesh: Mesh, labels: Labels, pores: np.ndarray) -> tuple[s
 
 def keep_pores(mesh: Mesh, field: Field, section: MeshSection) -> Mesh:
     """Leave out the solid of a segmented image. Each pore value becomes a region. Collective."""
-    labels, pore = Labels(mesh.comm, field, sample(mesh, field)), listed(section.pore)
+    values = sample(mesh, field)
+    if mesh.scan and field.outside is not None:
+        values = cleaned(mesh, field, values, checks=section.checks)
+    labels = Labels(mesh.comm, field, values)
+    pore = listed(section.pore)
     if not pore and field.threshold is not None:
         pore = ["dark" if field.colours[0] == BLACK else "bright"]  # The low values.
     elif not pore and field.boolean:

@@ -47,10 +47,10 @@ def _offsets(sample: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
     return np.array([abs((2 * i + 1) / n - 1) for i, n in zip(index, thick, strict=True)])
 
 
-def middle_of(sample: np.ndarray, shape: tuple[int, ...]) -> float:
-    """The usual value in the middle of a scan, from its sample."""
+def middle_of(sample: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    """Those values of a scan's sample that are in its middle."""
     distance = _offsets(sample, shape).max(axis=0)[known := np.isfinite(sample)]
-    return float(np.median(sample[known][distance <= max(MIDDLE, distance.min())]))
+    return sample[known][distance <= max(MIDDLE, distance.min(initial=np.inf))]
 
 
 def find_surroundings(sample: np.ndarray, shape: tuple[int, ...]) -> Surroundings | None:

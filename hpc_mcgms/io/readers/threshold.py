@@ -13,7 +13,13 @@ from hpc_mcgms.io.readers.cropping import in_stored_order
 from hpc_mcgms.io.readers.field import Field
 from hpc_mcgms.io.readers.pixels import BLACK, WHITE
 from hpc_mcgms.io.readers.protocols import Request
-from hpc_mcgms.io.readers.surroundings import find_surroundings, middle_of, sample_step
+from hpc_mcgms.io.readers.surroundings import (
+    FEWEST,
+    STRAY,
+    find_surroundings,
+    middle_of,
+    sample_step,
+)
 from hpc_mcgms.parallel import collective, log
 
 _BINS = 2**16
@@ -39,6 +45,8 @@ def segmented(comm: MPI.Comm, found: Field, request: Request) -> Field:
         low, high, whole, _ = _survey(comm, found)
     if not isinstance(level, float) and low < high:
         level = _automatic(comm, found, low, high, whole)
+        if (section := request.expected.mesh) and section.checks and found.air is None:
+            _warn_of_holder(found, name, level, sample)
     if not (isinstance(level, float) and low < level <= high):
         if found.outside is not None and not low < high:
             raise InputError(f"mesh.outside leaves {found.source} no two grey levels. Change it.")
@@ -78,16 +86,35 @@ def _with_surroundings(found: Field, request: Request, sample: np.ndarray) -> Fi
     else:
         is_air = around.level < around.middle.mean() and np.ptp(around.middle) > 0
         return replace(found, air=around.level if is_air else None)
-    is_dark = level < middle_of(sample, shape)
+    is_dark = level < np.median(middle_of(sample, shape))
     return replace(found, outside=(-np.inf, level) if is_dark else (level, np.inf), masked=True)
+
+
+def _warn_of_holder(found: Field, name: str, level: float, sample: np.ndarray) -> None:
+    """Warn if Otsu's level passes by both phases of the scan's middle."""
+    middle = middle_of(sample, in_stored_order(found).shape)
+    if len(middle) < FEWEST or STRAY < (middle < level).mean() < 1 - STRAY:
+        return
+    if _has_two_phases(middle):
+        log.warning(
+            "%s: Otsu's threshold %.10g leaves the middle of the scan in one phase, although that "
+            "has two, which part at %.6g. It may part the sample from a sleeve or a holder, and "
+            "not pores from grains. Set mesh.crop to a box inside the sample, or give %s.threshold "
+            "as a level.",
+            *(found.source, level, _otsu_level(middle), name),
+        )
+
+
+def _otsu_level(values: np.ndarray) -> float:
+    counts, edges = np.histogram(values, 256)
+    return float(edges[otsu(counts)])
 
 
 def _has_two_phases(values: np.ndarray) -> bool:
     """Whether Otsu's classes lie well apart, by Ashman's D."""
     if not np.ptp(values):
         return False
-    counts, edges = np.histogram(values, 256)
-    is_bright = values >= edges[otsu(counts)]
+    is_bright = values >= _otsu_level(values)
     dark, bright = values[~is_bright], values[is_bright]
     return bool(bright.mean() - dark.mean() > _APART * np.sqrt((dark.var() + bright.var()) / 2))
 
