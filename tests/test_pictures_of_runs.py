@@ -12,6 +12,7 @@ from hpc_mcgms.io.results.raster import Raster
 from hpc_mcgms.io.results.ticks import scale_figure, scale_lengths
 from hpc_mcgms.mesh.fenics import dolfinx, from_dolfinx
 from hpc_mcgms.workflows.check import check
+from hpc_mcgms.workflows.two_phase.sweep import frame_near
 
 SELF = MPI.COMM_SELF
 THROUGH = {"left": {"dirichlet": 1.0}, "right": {"dirichlet": 0.0}}
@@ -157,3 +158,19 @@ def test_a_slanted_layer_of_long_simplices_is_unbroken(d):
     raster = Raster(mesh, 100)
     assert (raster.of_cells(inside) == 1).any(axis=0).mean() < 0.1
     assert set((raster.of_cells(inside, thin=True) == 1).sum(axis=0)) <= {1, 2}
+
+
+@pytest.mark.parametrize("every, frames", [(2, 3), (3, 3), (100, 2)])
+def test_a_sweep_shows_the_last_frame_of_a_flood_that_ends_at_breakthrough(tmp_path, every, frames):
+    tables = {
+        "problem": "two-phase",
+        "mesh": {"cells": [6, 3], "size": [2.0, 1.0]},
+        "fluids": {"viscosity": [2.0, 1.0]},
+        "boundary": {"left": {"velocity": [1, 0], "concentration": 1}, "right": {"pressure": 0}},
+        "time": {"steps": 5},
+        "output": {"every": every},
+    }
+    end = hpc_mcgms.run(tables, SELF, tmp_path).summary["time"]
+    drawn = sorted((tmp_path / "frames").iterdir())
+    assert len(drawn) == frames
+    assert [frame_near(tmp_path, time, every) for time in (0.1 * end, end)] == [drawn[0], drawn[-1]]

@@ -69,6 +69,13 @@ def _remove_earlier(case: TwoPhaseCase, comm: MPI.Comm, folder: Path) -> None:
         on_root(comm, partial(prune, flood))
 
 
+def frame_near(flood: Path, time: float, every: int) -> Path:
+    """The frame nearest to a time, in the folder of a flood that drew every so many steps."""
+    history = np.genfromtxt(flood / "history.csv", delimiter=",", names=True, ndmin=1)
+    drawn = np.append(history["time"][:-1:every], history["time"][-1])
+    return flood / "frames" / f"{abs(drawn - time).argmin():06d}.png"
+
+
 def sweep(
     case: Any, numbers: Sequence[float], comm: MPI.Comm, folder: Path, **reuse: bool
 ) -> list[list[float]]:
@@ -96,14 +103,14 @@ def sweep(
         for axes, number, summary in zip(
             top.subplots(1, len(rows), squeeze=False)[0], numbers, summaries, strict=True
         ):
-            flood = folder / f"ca-{number:g}"
-            times = np.genfromtxt(flood / "history.csv", delimiter=",", names=True)["time"]
-            step = np.sum(times < (summary["breakthrough_time"] or summary["time"]))
-            with Image.open(flood / "frames" / f"{step // case.output.every:06d}.png") as frame:
+            time = summary["breakthrough_time"] or summary["time"]
+            with Image.open(
+                frame_near(folder / f"ca-{number:g}", time, case.output.every)
+            ) as frame:
                 axes.imshow(frame.convert("RGB"))
             axes.set_axis_off()
             axes.set_title(f"Ca = {number:g}")
-        top.suptitle("The last frame before breakthrough")
+        top.suptitle("The frame nearest to breakthrough")
         axes = bottom.subplots()
         axes.semilogx(rows[:, 0], rows[:, 2], "o-", label="residual saturation at the end")
         axes.semilogx(rows[:, 0], rows[:, 1], "s--", label="pore volumes at breakthrough")
