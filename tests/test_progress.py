@@ -8,7 +8,7 @@ from types import SimpleNamespace
 import pytest
 from twophase_cases import coarse, flood, run
 
-from hpc_mcgms.parallel import log, meter, progress
+from hpc_mcgms.parallel import Timers, log, meter, progress, traffic
 
 
 @pytest.fixture
@@ -66,3 +66,10 @@ def test_every_pass_through_the_steps_of_a_transient_run_shows(eager, caplog):
     for words in ("rounds of the error estimate: 2", "trying time steps: 5 of 10"):
         assert words in caplog.text
     assert "time levels: 6 of 11, time 0.05, Δt 0.01" in caplog.text
+
+
+def test_waiting_before_a_run_is_no_part_of_it(monkeypatch):
+    monkeypatch.setattr(traffic, "seconds", 7.0)
+    timers = Timers()
+    traffic.seconds += 2.0
+    assert timers.waiting_seconds == 2.0

@@ -31,6 +31,7 @@ class Timers:
 
     def __init__(self) -> None:
         self._start = time.perf_counter()
+        self._waited_before = traffic.seconds
         self.seconds: dict[str, float] = {}
         self._depth = 0
 
@@ -50,6 +51,11 @@ class Timers:
         finally:
             self._depth -= 1
             self.seconds[phase] = self.seconds.get(phase, 0.0) + time.perf_counter() - start
+
+    @property
+    def waiting_seconds(self) -> float:
+        """The part of this rank's ``total`` that it has spent in exchanges."""
+        return traffic.seconds - self._waited_before
 
     def by_rank(self, comm: MPI.Comm) -> dict[str, list[float]]:
         """Every rank's seconds in each phase, and in ``total``. Collective."""

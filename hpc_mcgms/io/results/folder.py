@@ -172,7 +172,7 @@ def summarise(
                 "seconds": seconds,
                 "peak_memory_mb": memory,
                 "bytes_sent": comm.allgather(traffic.bytes_sent),
-                "waiting_seconds": comm.allgather(traffic.seconds),
+                "waiting_seconds": comm.allgather(timers.waiting_seconds),
             },
             "versions": versions,
         }
