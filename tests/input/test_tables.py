@@ -71,6 +71,7 @@ def test_columns_by_number_and_name_beside_text(save, grid):
         ("1.5,2,3\n4,nan,6\n", {}, "nan in the cell"),
         ("only words\n", {}, "not rows of numbers"),
         ("", {}, "empty"),
+        (b"\x5c\1" + bytes(150) + b"\0\xd8" * 9, {}, "not a text file"),
         (b"PK\3\4\0\0\xff\xfe1234567890", {}, "not a text file"),
         (gzip.compress(CLEAN.encode(), mtime=0)[:-6], {}, "damaged gzip"),
     ],

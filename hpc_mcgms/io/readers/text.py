@@ -166,7 +166,8 @@ def decode(data: bytes, path: Path, *, names_matter: bool = False) -> str:
             Otherwise they are taken as Latin-1, which does no harm to numbers.
     """
     encoding = next((name for mark, name in _MARKS.items() if data.startswith(mark)), "utf-8")
-    if encoding == "utf-8" and data[:200].count(0) > len(data[:200]) // 3:
+    is_binary = b"\0" * 4 in data[:200]
+    if encoding == "utf-8" and not is_binary and data[:200].count(0) > len(data[:200]) // 3:
         encoding = "utf-16-be" if data[:200:2].count(0) > data[1:200:2].count(0) else "utf-16-le"
     try:
         text = data.decode(encoding)
