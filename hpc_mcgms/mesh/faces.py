@@ -26,7 +26,7 @@ from mpi4py import MPI
 from hpc_mcgms.mesh.blocks import CoarseGrid
 from hpc_mcgms.mesh.connectivity import pieces, twins
 from hpc_mcgms.mesh.hybrid import HybridMesh
-from hpc_mcgms.mesh.mesh import END_FACETS
+from hpc_mcgms.mesh.mesh import END_FACETS, SIDES
 from hpc_mcgms.mesh.voxels import Voxels
 from hpc_mcgms.ragged import summed
 
@@ -42,7 +42,30 @@ def indices(mesh: Voxels) -> np.ndarray:
     return np.array(np.unravel_index(mesh.cell_ids, mesh.counts, order="F"))
 
 
-def by_end(bits: np.ndarray) -> np.ndarray:
+def box_faces(mesh: Voxels) -> dict[str, np.ndarray]:
+    """The data of a plain box as one sample, with a face for each facet."""
+    steps = mesh.steps(slice(None))
+    volumes = steps.prod(axis=1)
+    lengths = steps[:, FACET_AXES]
+    areas = volumes[:, None] / lengths
+    outwards = np.eye(3)[FACET_AXES] * (2 * FACET_ENDS[:, None] - 1)
+    cells = np.arange(mesh.cell_count)
+    return {
+        "face_ids": np.column_stack(
+            [mesh.facet_ids(cells, np.full_like(cells, f)) for f in range(6)]
+        ),
+        "face_facets": np.broadcast_to(np.arange(6, dtype=np.int8), areas.shape),
+        "face_normals": areas[..., None] * outwards,
+        "face_centres": lengths[..., None] * (outwards / 2),
+        "face_factors": 2 * areas / lengths,
+        "face_multipliers": np.broadcast_to(1.0, areas.shape),
+        "face_repeats": np.broadcast_to(False, areas.shape),
+        "bulk": volumes,
+        "ends": _by_end(mesh.on_planes([(0, n) for n in mesh.counts])),
+    }
+
+
+def _by_end(bits: np.ndarray) -> np.ndarray:
     """(m, axis, end) the one among (m,) facet bits that lies at each end of a cell."""
     return bits[:, None, None] & (1 << np.array(END_FACETS[3])).astype(np.uint8)
 
@@ -95,15 +118,19 @@ class Polyhedral:
         mesh: The cells, with their faces and ``kappa`` (m, 3).
         grid: Their blocks.
         distances: For each axis, how far each of the cells' boundaries is from the first.
+        is_ragged: Whether the cells leave much of the grid's margin out.
 
     Attributes:
         across: (m, K) that block; -1 on the outline, and at a hole.
     """
 
-    def __init__(self, mesh: Voxels, grid: CoarseGrid, distances: Sequence[np.ndarray]) -> None:
+    def __init__(
+        self, mesh: Voxels, grid: CoarseGrid, distances: Sequence[np.ndarray], *, is_ragged: bool
+    ) -> None:
         self.mesh = mesh
         self.grid = grid
         self.distances = distances
+        self.is_ragged = is_ragged
         self.data = mesh.cell_data
         self.across = self.hybrid(self.data["face_repeats"]).across(self.data["block"])
 
@@ -121,7 +148,7 @@ class FaceSamples:
         cells: The grid.
         bulk: (s,) the volume inside each sample's outline.
         by_block: Whether the samples are the blocks.
-        ends: (m, 3, 2) the facet bits of the ends, in place of the cells' ``end_facets``.
+        at_sides: Whether the ends are the grid's sides, as in a run, and not its outline's.
 
     Attributes:
         label: (m,) the sample of each cell.
@@ -137,7 +164,7 @@ class FaceSamples:
         bulk: np.ndarray,
         *,
         by_block: bool = False,
-        ends: np.ndarray | None = None,
+        at_sides: bool = False,
     ) -> None:
         data = cells.data
         self.cells = cells
@@ -145,14 +172,16 @@ class FaceSamples:
         self.bulk = bulk
         self.label = data["block"] * by_block
         self._by_block = by_block
+        self._at_sides = at_sides
         facets = data["face_facets"]
         has_area = data["face_normals"].any(axis=2) & (data["face_ids"] >= 0)
         is_inner = (cells.across >= 0) & (cells.across * by_block == self.label[:, None])
         is_sealed = is_inner & (data["face_multipliers"] == 0)
         # What a multiplier does between blocks is left to the coarse deck's own.
         multipliers = np.where((cells.across >= 0) & ~is_inner, 1, data["face_multipliers"])
-        if ends is None:
-            ends = data["block_ends" if by_block else "ends"]
+        ends = data["block_ends" if by_block else "ends"]
+        if at_sides:
+            ends = _by_end(cells.mesh.on_sides(*SIDES[3]))
         bits = np.moveaxis(ends, 0, -1)[..., None]
         self.ends = (bits >> facets.astype(np.uint8) & 1).astype(bool)
         self.ends &= has_area & ~is_inner & (multipliers > 0)
@@ -173,6 +202,8 @@ class FaceSamples:
         holes = bulk - self.total(data["bulk"])
         holes[holes < (1 - _FULL) * bulk] = 0
         self.bulk = self.volumes + holes
+        self._is_outer = has_area & (~is_inner | is_sealed)
+        self._is_baffle = is_baffle | (has_area & is_sealed)
         self.walled = (holes > 0) | (self.total((is_sealed | is_baffle).any(axis=1)) > 0)
 
     def total(self, values: np.ndarray) -> np.ndarray:
@@ -189,26 +220,57 @@ class FaceSamples:
         own = np.unique(self.pieces[self.ends[axis, end].any(axis=1)])
         return np.unique(np.concatenate(self.comm.allgather(own)))
 
+    def _places(self, axis: int) -> tuple[np.ndarray, np.ndarray]:
+        """(2, m) the places of the cells' two facets, from 0 to 1; (s,) the samples' lengths."""
+        cells = self.cells
+        distances = cells.distances[axis]
+        bounds = np.array([[0], [len(distances) - 1]])
+        if self._by_block:
+            lines = cells.mesh.middles[axis].searchsorted(cells.grid.lines[axis])
+            index = cells.grid.index(np.arange(len(self.bulk)))[:, axis]
+            bounds = lines[index + np.arange(2)[:, None]]
+        low, high = distances[bounds]
+        facets = distances[indices(cells.mesh)[axis] + np.arange(2)[:, None]]
+        return (facets - low[self.label]) / (high - low)[self.label], high - low
+
     def end_values(self, axis: int) -> np.ndarray:
         """(n,) u on the ends of an axis, from 0 to 1; and zero elsewhere.
 
-        Along i and j it grows with the distance from the sample's first column, so that a ragged
-        end is as good as a straight one.
+        It grows with the distance from the sample's first cells, so that a ragged end is as good
+        as a straight one. The top and the bottom of a grid that is not ragged are 1 and 0 all over.
         """
-        cells, hybrid = self.cells, self.hybrid
-        index = indices(cells.mesh)[axis]
-        distances = cells.distances[axis]
-        bounds = np.array([0, len(distances) - 1])
-        if self._by_block:
-            lines = cells.mesh.middles[axis].searchsorted(cells.grid.lines[axis])
-            bounds = lines[cells.grid.index(self.label)[:, axis] + np.arange(2)[:, None]]
-        low, high = distances[bounds]
-        u = np.zeros(hybrid.point_count)
-        for end in (0, 1):
+        u = np.zeros(self.hybrid.point_count)
+        is_level = self._at_sides or (axis == 2 and not self.cells.is_ragged)
+        for end, places in enumerate(self._places(axis)[0]):
             cell, face = np.nonzero(self.ends[axis, end])
-            places = (distances[index + end] - low) / (high - low)
-            u[hybrid.cells[cell, 1 + face]] = end if axis == 2 else places[cell]
+            u[self.hybrid.cells[cell, 1 + face]] = end if is_level else places[cell]
         return u
+
+    def across_holes(self, axis: int, in_cells: np.ndarray, on_faces: np.ndarray) -> np.ndarray:
+        """(s,) the integral of a sealed flow's slope over the samples, with their holes and seals.
+
+        Along k each column has the drop between its ends. Along i and j, the divergence theorem
+        gives the holes' share from u on their walls. Where a hole meets the outline, it is linear.
+
+        Args:
+            axis: That of the flow.
+            in_cells: (s,) the integral over the cells alone.
+            on_faces: (m, K) u.
+        """
+        data = self.cells.data
+        normals, facets = data["face_normals"][..., axis], data["face_facets"]
+        places, lengths = self._places(axis)
+        if axis == 2:
+            through_ends = np.vecdot(
+                normals * self.ends[2].any(axis=0), self.end_values(2)[self.hybrid.cells[:, 1:]]
+            )
+            return np.maximum(self.total(through_ends), self.bulk / lengths.clip(1e-300))
+        is_across = FACET_AXES[facets] == axis
+        even = np.where(FACET_ENDS[facets], places[1, :, None], places[0, :, None])
+        even = np.where(is_across, even, places.mean(axis=0)[:, None])
+        walls = (self._is_outer & is_across) | self._is_baffle
+        excess = self.total(np.vecdot(normals * walls, on_faces - even))
+        return in_cells - excess + (self.bulk - self.volumes) / lengths.clip(1e-300)
 
     def periodic(self) -> np.ndarray:
         """(n,) ids, equal for the two halves of a face that joins opposite sides of a sample.

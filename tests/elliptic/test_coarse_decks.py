@@ -187,3 +187,20 @@ def test_opm_flow_finds_our_connections(tmp_path, simulate):
         for pair in ours | theirs:
             assert deck.units.darcy * ours[pair] == pytest.approx(theirs[pair], rel=0.02, abs=floor)
     assert listed > 20
+
+
+def test_erosion_leaves_the_vertical_connections_as_they_are(coarsen):
+    """Some columns have one layer left of eight. Beneath the others, one rock needs no multiplier."""
+    active = np.ones((8, 8, 8), int)
+    active[:7, :3, :3] = 0
+    text = "DIMENS\n 8 8 8 /\nDXV\n 8*50 /\nDYV\n 8*50 /\nDZV\n 8*2 /\nPERMX\n 512*100 /\n"
+    _, deck = coarsen(text + "PERMZ\n 512*10 /\n" + array("ACTNUM", active), [2, 2, 4])
+    mesh = load_medium(MeshSection(file=deck), CellValues(), None, MPI.COMM_SELF)[0]
+    assert transmissibilities(mesh)[7, 11] == pytest.approx(10 * 200 * 200 / 4, rel=0.05)
+
+
+def test_a_deck_one_cell_wide_is_no_table(coarsen):
+    fine, _ = coarsen(
+        "DIMENS\n 1 1 3 /\nDZV\n1\n2\n1 /\nDXV\n 5 /\nDYV\n 5 /\nPERMX\n 3*7 /\n", [1] * 3
+    )
+    assert fine["directional_permeability"] == pytest.approx([7] * 3)

@@ -149,7 +149,7 @@ def test_the_corners_and_values_of_inactive_cells_mean_nothing(upscale, tmp_path
     spoilt = upscale(grid.text(spoil(rock, ~grid.active)), grid.blocks)
     assert values(spoilt) == pytest.approx(values(sound), rel=1e-6)
     numbers = [
-        [float(word) for word in text.split() if word[-1].isdigit()]
+        [float(word) for word in text.split("-- How")[0].split() if word[-1].isdigit()]
         for text in (deck, (tmp_path / "o/effective.grdecl").read_text())
     ]
     assert numbers[1] == pytest.approx(numbers[0], rel=1e-5, abs=1e-5)
@@ -237,3 +237,28 @@ def test_answers_agree_on_any_ranks(tmp_path, mpi_script):
             with files[0], files[1]:
                 one, other = (file["blocks/directional"][:] for file in files)
             assert other == pytest.approx(one, rel=1e-6)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_one_hole_changes_little(upscale, kind):
+    """In a dome that thins sixfold, too, where the flow is far from uniform."""
+    grid = SeededGrid(4, kind, (8, 14, 14))
+    if kind not in BOXES:
+        thinning = at_corners(np.tile(np.linspace(1, 1 / 6, 15), (15, 1)))
+        grid.depths = grid.depths[:1, :1] + (grid.depths - grid.depths[:1, :1]) * thinning
+    grid.active[3:5, 7, 6] = False
+    found = values(upscale(grid.text(*ROCK)))
+    assert found == pytest.approx(ROCK, rel=0.03)
+    assert np.less(found, ROCK)[:2].all()
+
+
+def test_holes_count_alike_in_a_box_and_in_a_dip(upscale):
+    """A turned box is no longer known as one, and is measured by its cells' own axes."""
+    grid = SeededGrid(0, "sheared", (6, 8, 8))
+    grid.pillars[..., :2] = np.moveaxis(np.mgrid[:9, :9][::-1], 0, -1)[:, :, None] * 10
+    grid.depths[:] = (np.arange(6)[:, None] + [0, 1])[..., *[None] * 4] * 2 + 2000
+    grid.active[1:-1] = grid.rng.random((4, 8, 8)) > 0.3
+    rock = grid.rock()
+    level = values(upscale(grid.text(rock), top={"discretisation": "volumes"}))
+    grid.depths += at_corners(np.tile(np.arange(9) * 0.01, (9, 1)))
+    assert values(upscale(grid.text(rock))) == pytest.approx(level, rel=1e-3)

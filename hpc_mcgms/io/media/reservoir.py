@@ -34,8 +34,11 @@ from hpc_mcgms.mesh.mesh import HEXAHEDRON_ENDS, SIDES, Mesh
 from hpc_mcgms.mesh.voxels import Voxels
 from hpc_mcgms.parallel import Route, collective, log, on_root
 
-CONNECTION_BYTES = {"links": 1500, "faces": 3500}
-"""What each cell takes on rank 0 while its connections are found; and its faces as well."""
+_LINK_BYTES = 1500
+"""What each cell takes on rank 0 while its connections are found."""
+
+_FACE_BYTES = 3500
+"""The same with its faces."""
 
 _measurement: ContextVar[Measurement | None] = ContextVar("measurement", default=None)
 
@@ -193,11 +196,12 @@ def reservoir_mesh(
 
     cuts = [np.searchsorted(*pair) for pair in zip(box.lines(), coarse_grid.lines, strict=True)]
     cuts[2] = box.shape[2] - cuts[2][::-1]
-    cuts = [cut / refine for cut in cuts]
     whole.voxels = tuple(n // refine for n in box.shape)
     mesh = ReservoirMesh(
         **{item.name: getattr(whole, item.name) for item in fields(whole) if item.init},
-        coarse=source.ask(lambda grid: coarsen(grid, source.outline, cuts)),
+        coarse=source.ask(
+            lambda grid: coarsen(grid, source.outline, [cut / refine for cut in cuts])
+        ),
     )
     name = source.ask(_report)
     if measurement := _measurement.get():
@@ -233,7 +237,9 @@ class _Source:
     def outline(self) -> Outline:
         """That of the grid, on rank 0."""
         measurement = _measurement.get()
-        return outline_of(cast(ReservoirGrid, self.grid), measurement and measurement.sample)
+        return outline_of(
+            cast(ReservoirGrid, self.grid), measurement.sample if measurement else None
+        )
 
     def ask(self, question: Callable[[ReservoirGrid], _Answer]) -> _Answer:
         """A small result, on every rank."""
@@ -269,7 +275,7 @@ def _add_faces(mesh: Voxels, source: _Source, refine: int, *, periodic: bool) ->
     """The other data of ``mesh.faces``. Collective."""
 
     def rows(grid: ReservoirGrid, cells: np.ndarray) -> _Rows:
-        grid.deck.require_memory(CONNECTION_BYTES["faces"])
+        grid.deck.require_memory(_FACE_BYTES)
         return Polyhedra(grid, source.outline, periodic=periodic).rows(cells)
 
     faces = source.fetch(mesh, rows)
@@ -309,7 +315,7 @@ def _open(deck: Deck, coefficient: CellValues) -> ReservoirGrid | None:
             other.is_applied, deck = True, deck.including(other)
     grid = ReservoirGrid(deck, is_coefficient=is_own and coefficient.regions is None)
     if grid.steps is None:
-        deck.require_memory(CONNECTION_BYTES["links"])
+        deck.require_memory(_FACE_BYTES if _measurement.get() else _LINK_BYTES)
     if not grid.active.any():
         raise InputError(f"{deck.path} leaves no cell in the mesh. Check which cells it marks.")
     if other is not None and is_own:  # Its values in the grid's inactive cells mean nothing.

@@ -6,7 +6,14 @@ or a fault's offset adds to the resistance, so a flow along one axis meets the s
 
 import numpy as np
 
-from hpc_mcgms.io.reservoir.hexahedra import OUTWARDS, SIDES, Hexahedra, parts, polygon_measures
+from hpc_mcgms.io.reservoir.hexahedra import (
+    OUTWARDS,
+    SIDES,
+    Hexahedra,
+    parts,
+    polygon_measures,
+    two_point_factor,
+)
 from hpc_mcgms.io.reservoir.links import least_factors, whole_factors
 from hpc_mcgms.mesh.faces import FACET_AXES, FACET_ENDS
 from hpc_mcgms.mesh.mesh import END_FACETS
@@ -116,33 +123,31 @@ def cut_faces(
 
 
 def _part_faces(corners: np.ndarray, is_cut: np.ndarray) -> dict[str, np.ndarray]:
-    """``whole_faces``, and two more: the second triangles of bottom and top, where they are cut."""
-    columns = [*range(6), *_LEVEL]
-    faces = {name: array[:, columns] for name, array in whole_faces(corners).items()}
-    corners = (corners - corners.mean(axis=1, keepdims=True))[is_cut]
-    for end, facet in enumerate(_LEVEL):
-        for column, ring in ((facet, [0, 1, 3]), (6 + end, [0, 3, 2])):
-            normals, centres = polygon_measures(corners[:, SIDES[4 + end][ring]])
-            faces["face_normals"][is_cut, column] = OUTWARDS[4 + end] * normals
-            faces["face_centres"][is_cut, column] = centres
-            faces["face_factors"][is_cut, column] /= 2
-    return faces
+    """Eight faces of right-handed cells with (m, 8, 3) corners; all but their ids.
 
-
-def whole_faces(corners: np.ndarray) -> dict[str, np.ndarray]:
-    """A face for each facet of right-handed cells with (m, 8, 3) corners; all but their ids."""
+    The first six are their facets. Where a cell is cut, its bottom and top are triangles, and the
+    last two faces are the other triangles.
+    """
     corners = corners - corners.mean(axis=1, keepdims=True)
     cells = Hexahedra.from_corners(corners)
-    _, centres = polygon_measures(corners[:, SIDES[_SIDES][:, [0, 1, 3, 2]]])
-    factors = np.maximum(cells.side_factors(), least_factors(cells.volumes)[:, None])
-    shape = len(corners), 6
+    facets = np.array([*range(6), *_LEVEL], np.int8)
+    sides = _SIDES[facets]
+    normals = cells.normals[:, sides]
+    centres = np.empty(normals.shape)
+    for column, side in enumerate(sides):
+        centres[:, column] = polygon_measures(corners[:, SIDES[side][[0, 1, 3, 2]]])[1]
+        if side >= 4:
+            ring = SIDES[side][[0, 1, 3] if column < 6 else [0, 3, 2]]
+            triangles = polygon_measures(corners[is_cut][:, ring])
+            normals[is_cut, column], centres[is_cut, column] = triangles
+    factors = two_point_factor(normals, cells.spans[:, sides // 2])
     return {
-        "face_facets": np.broadcast_to(np.arange(6, dtype=np.int8), shape),
-        "face_normals": (OUTWARDS[:, None] * cells.normals)[:, _SIDES],
+        "face_facets": np.broadcast_to(facets, factors.shape),
+        "face_normals": OUTWARDS[sides, None] * normals,
         "face_centres": centres,
-        "face_factors": factors[:, _SIDES],
-        "face_multipliers": np.ones(shape),
-        "face_repeats": np.zeros(shape, bool),
+        "face_factors": np.maximum(factors, least_factors(cells.volumes)[:, None]),
+        "face_multipliers": np.ones(factors.shape),
+        "face_repeats": np.zeros(factors.shape, bool),
     }
 
 

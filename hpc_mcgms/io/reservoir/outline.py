@@ -69,15 +69,21 @@ class Outline:
 
     def __init__(self, grid: ReservoirGrid, *, is_ragged: bool | None = None) -> None:
         self._grid = grid
-        cells = grid.active if grid.steps is not None else grid.active.any(axis=0, keepdims=True)
-        self.is_ragged = _is_ragged(cells) if is_ragged is None else is_ragged
+        if is_ragged is None:
+            # Layers that are clipped by a level top and bottom leave many cells out, and no rock.
+            is_clipped = grid.steps is None and _levels(self._tight) is not None
+            is_ragged = _is_ragged(grid.active.any(0, keepdims=True) if is_clipped else grid.active)
+        self.is_ragged = is_ragged
         self.is_box_of_boxes = grid.steps is not None and not self.is_ragged
 
     @cached_property
     def geometry(self) -> CornerPoint:
         """The cells in the deck's place. Nothing in it depends on the corners of inactive ones."""
-        grid = self._grid
-        return grid.in_place if self.is_box_of_boxes else tightened(grid.in_place, grid.active)
+        return self._grid.in_place if self.is_box_of_boxes else self._tight
+
+    @cached_property
+    def _tight(self) -> CornerPoint:
+        return tightened(self._grid.in_place, self._grid.active)
 
     @cached_property
     def inside(self) -> np.ndarray:
@@ -124,8 +130,8 @@ class Outline:
             has_box_cells or deck.mentions("UPSCALED"),
             self.box_axes is not None,
             distances,
-            np.count_nonzero(~inside & (grid.volumes > 0)),
-            np.count_nonzero(inside & ~grid.active),
+            int((~inside & (grid.volumes > 0)).sum()),
+            int((inside & ~grid.active).sum()),
             any(statement.keyword in keywords.WELLS for statement in deck.statements),
             factors,
         )
@@ -148,11 +154,9 @@ class Outline:
         grid, geometry = self._grid, self.geometry
         if grid.steps is not None:
             return np.diag([1.0, 1.0, -1.0])
-        top, bottom = geometry.depths[0, 0], geometry.depths[-1, 1]
-        height = abs(bottom.mean() - top.mean())
-        if self.is_ragged or max(np.ptp(top), np.ptp(bottom)) > BOX_TOLERANCE * height:
+        if self.is_ragged or (ends := _levels(geometry)) is None:
             return None
-        levels = np.broadcast_to([top.mean(), bottom.mean()], geometry.pillars.shape[:-1])
+        levels = np.broadcast_to(ends, geometry.pillars.shape[:-1])
         places = on_pillars(geometry.pillars[:, :, None], levels)
         places = places - places[0, 0, 0]
         edges = np.array([places[0, -1, 0], places[-1, 0, 0]])
@@ -173,6 +177,13 @@ def outline_of(grid: ReservoirGrid, sample: str | None) -> Outline:
     for statement, record in grid.deck.records("SAMPLE"):
         is_ragged = statement.choice((*record, None)[0], "FULL", "RAGGED") == "RAGGED"
     return Outline(grid, is_ragged=is_ragged if sample is None else False)
+
+
+def _levels(geometry: CornerPoint) -> tuple[float, float] | None:
+    """The depths of a grid's top and bottom, if both are level."""
+    top, bottom = geometry.depths[0, 0], geometry.depths[-1, 1]
+    is_level = max(np.ptp(top), np.ptp(bottom)) <= BOX_TOLERANCE * abs(bottom.mean() - top.mean())
+    return (top.mean(), bottom.mean()) if is_level else None
 
 
 def _is_ragged(cells: np.ndarray) -> bool:

@@ -77,11 +77,7 @@ def upscale(
         "sample": "round" if found.core else "ragged" if sample and sample.is_ragged else "box",
         "cuts": found.cuts,
         "fraction": whole.fraction[0],
-        **(
-            {}
-            if "face_ids" in mesh.cell_data
-            else _pore_factors(mesh, directional, whole.fraction[0])
-        ),
+        **({} if isinstance(found, GridUpscaling) else _pore_factors(mesh, whole)),
         "cells": comm.allreduce(mesh.cell_count),
         "fine_dofs": whole.unknowns,
         "blocks": grid.shape,
@@ -138,10 +134,21 @@ def _by_block(grid: CoarseGrid, found: Measured) -> dict[str, np.ndarray]:
     return by_block(grid, arrays)
 
 
-def _pore_factors(mesh: Mesh, directional: np.ndarray, porosity: float) -> dict[str, np.ndarray]:
-    """The formation and tortuosity factors, if the medium is one fluid in pores. Collective."""
+def _pore_factors(mesh: Mesh, whole: Measured) -> dict[str, np.ndarray]:
+    """The formation and tortuosity factors, if the medium is one fluid in pores. Collective.
+
+    Published values are mostly those of two-point fluxes, which give the lower bound.
+    """
     least, greatest = kappa_range(mesh)
+    porosity = whole.fraction[0]
     if least < greatest or porosity > 1 - 1e-9:
         return {}
-    formation = greatest / np.where(directional > 0, directional, np.nan)
-    return {"formation_factor": formation, "tortuosity_factor": porosity * formation}
+    readings = {"": whole.directional[0]}
+    if whole.bounds is not None:
+        readings["_by_volumes"] = whole.bounds[0, 0]
+    factors = {}
+    for suffix, values in readings.items():
+        formation = greatest / np.where(values > 0, values, np.nan)
+        factors[f"formation_factor{suffix}"] = formation
+        factors[f"tortuosity_factor{suffix}"] = porosity * formation
+    return factors

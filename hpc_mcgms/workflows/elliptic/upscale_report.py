@@ -11,6 +11,9 @@ from hpc_mcgms.workflows.tables import columns, elapsed
 
 MOST_DIGITS = 6
 
+_FACTOR_DIGITS = 4
+"""Formation and tortuosity factors are compared with published ones, which have so many."""
+
 
 def supported(value: float, width: float) -> int:
     """The fewest digits that keep the middle of a bracket of this relative width inside it."""
@@ -71,22 +74,21 @@ def table(summary: Mapping[str, Any], blocks: Measured) -> list[tuple[str, str]]
         rows.append(("  measured on", "the active rock, within its ragged outline"))
     if summary.get("two_point_conductance") is not None:
         rows.append(("  two-point against mimetic", _changes(summary["two_point_conductance"])))
-    if "formation_factor" in summary:
-        factor = np.array(summary["formation_factor"], float)
-        rows.append(("formation factor", numbers(factor)))
-        if bounds:  # Published values are mostly those of two-point fluxes.
-            ratio = np.array(summary["directional_permeability"], float) / np.where(lower, lower, 1)
-            rows.append(
-                ("  by volumes, at most", numbers(factor * ratio, widths / 10, ROUND_CEILING))
-            )
-        rows.append(("tortuosity factor", numbers(summary["tortuosity_factor"])))
+    for name in ("formation", "tortuosity") if "formation_factor" in summary else ():
+        factor = np.array(summary[f"{name}_factor"], float)
+        rows.append((f"{name} factor", columns(rounded(x, _FACTOR_DIGITS) for x in factor)))
+        if by_volumes := summary.get(f"{name}_factor_by_volumes"):
+            digits = (rounded(x, _FACTOR_DIGITS) for x in np.array(by_volumes, float))
+            rows.append(("  by volumes, at most", columns(digits)))
     if summary["cuts"] > 1:
         rows.append(("cells cut", f"into {summary['cuts']} along each edge"))
     shape = " x ".join(map(str, summary["blocks"]))
-    diagonals = blocks.tensor.diagonal(0, 1, 2)
+    # A block outside a deck's outline is no part of it.
+    present = (blocks.fraction > 0) | ("coarse_deck" not in summary)
+    diagonals, widths = blocks.tensor.diagonal(0, 1, 2)[present], blocks.widths[present]
     for word, pick in (("least", np.argmin), ("greatest", np.argmax)):
         where = pick(diagonals, axis=0), range(len(K))
-        rows.append((f"{word} of {shape} blocks", numbers(diagonals[where], blocks.widths[where])))
+        rows.append((f"{word} of {shape} blocks", numbers(diagonals[where], widths[where])))
     if deck := summary.get("coarse_deck"):
         rows.append(("coarse deck against fine", _changes(deck["conductance"])))
         if deck["by_permeability"] != deck["conductance"]:

@@ -50,7 +50,7 @@ class Gslib(FieldReader):
             return True
         lines = first_lines(path)
         header = _header(lines)
-        if header is None or keys.layout or keys.decimal:
+        if header is None or keys.layout or keys.decimal or "/" in "".join(lines[1:2]):
             return False
         if any(_NO_NAME.search(name) for name in header.names):
             return False

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable
 from functools import cached_property
-from math import prod
 
 import numpy as np
 
@@ -73,8 +72,8 @@ class Properties:
         state = _State(self.switched_on, self._caveats)
 
         def start_pore_volume() -> None:
-            by_cell = [volumes, *(state[name] for name in _PORE_FACTORS)]
-            pores = prod(np.where(np.isinf(values), 0, values) for values in by_cell)
+            by_cell = np.array([volumes, *(state[name] for name in _PORE_FACTORS)], float)
+            pores = np.where(np.isinf(by_cell), 0, by_cell).prod(axis=0)
             for region, (numbers, factor) in factors.items():
                 pores[state[numbers] == region] *= factor
             state.setdefault("PORV", pores)

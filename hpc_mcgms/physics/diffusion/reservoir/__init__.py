@@ -6,5 +6,6 @@
 | ``permeameter`` | The flows through samples of any shape, and their tensors |
 | ``upscaling`` | The whole grid and its blocks, by both schemes |
 | ``transmissibility`` | Those between blocks, from the flows through the whole grid |
-| ``coarse_deck`` | The deck that has them, fitted and checked by solving it |
+| ``adjustment`` | Their least change that makes the coarse grid conduct as the fine one does |
+| ``coarse_deck`` | The deck that has them, checked by solving it |
 """

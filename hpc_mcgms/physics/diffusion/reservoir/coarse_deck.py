@@ -19,16 +19,17 @@ from hpc_mcgms.io.media.load import load_medium
 from hpc_mcgms.io.media.reservoir import ReservoirMesh, measuring
 from hpc_mcgms.io.results.grdecl import Conduction, effective_grdecl
 from hpc_mcgms.mesh.blocks import CoarseGrid
-from hpc_mcgms.mesh.faces import FACET_AXES, FACET_ENDS, FaceSamples, by_end
-from hpc_mcgms.mesh.mesh import SIDES
+from hpc_mcgms.mesh.faces import FACET_AXES, FACET_ENDS, FaceSamples
 from hpc_mcgms.parallel import log, on_root, quietly
-from hpc_mcgms.physics.diffusion.reservoir.permeameter import GridPermeameter
+from hpc_mcgms.parallel.memory import shortfall
+from hpc_mcgms.physics.diffusion.reservoir.adjustment import ACCURACY, MATCHED, matching_factors
+from hpc_mcgms.physics.diffusion.reservoir.permeameter import GridPermeameter, share_of
 from hpc_mcgms.physics.diffusion.reservoir.transmissibility import (
     BlockFaces,
     BlockFlows,
     measure_flows,
 )
-from hpc_mcgms.physics.diffusion.reservoir.upscaling import polyhedral, share_of, whole_sample
+from hpc_mcgms.physics.diffusion.reservoir.upscaling import whole_sample
 from hpc_mcgms.ragged import summed
 
 PLAIN_ENOUGH = 0.05
@@ -37,24 +38,18 @@ PLAIN_ENOUGH = 0.05
 TOO_FAR = 0.1
 """A user should know when the coarse deck misses the fine one by more than this share."""
 
-_ACCURACY = 1e-4
-"""The relative energy error of a flow. That of its conductance is the square."""
-
-_MATCHED = 1e-4
-"""The adjustment ends when the conductances agree to this share."""
-
-_MOST_STEPS = 30
-"""Of the adjustment. It usually takes two or three."""
+_BOX_BYTES = 2000
+"""What each cell of a plain box takes while the flows between its blocks are solved."""
 
 _END_MOBILITY = 0.05
-"""The ends give way this much less than the connections, which are all that a simulator has. A
-connection is as stiff once it has changed by a factor of about 2."""
+"""The ends give way this much less than the connections, which are all that a simulator has."""
 
 _RAGGED_MOBILITY = 20.0
 """A ragged end gives way this much more, since the blocks' outline is not the cells' there."""
 
-_GREATEST_MULTIPLIER = 100.0
-"""A larger one would magnify how simulators differ on a sliver, so an NNC takes the rest."""
+_SLIVER = 0.01
+"""Simulators differ on a contact with less than this share of a block's side. So no multiplier
+magnifies one, and an NNC takes the rest."""
 
 
 class CheckedDeck(NamedTuple):
@@ -90,12 +85,19 @@ def checked_deck(
         flows: Those between the blocks. For a plain box, they are solved here if they are needed.
     """
     comm, maker = mesh.comm, _Maker(mesh, grid, blocks, permeability)
-    found = on_root(comm, maker.plain) if flows is None else None
-    if found is None:
-        if flows is None:
+    remedy = (
+        "since its blocks mix cells that are not joined. Choose coarse.blocks so that seals and "
+        "barriers lie between blocks"
+    )
+    if flows is None:
+        found, is_good = on_root(comm, maker.plain)
+        if not is_good and shortfall(comm, _BOX_BYTES * mesh.cell_count):
+            remedy = "since memory was short for its multipliers. Use more hosts"
+        elif not is_good:
             samples = whole_sample(mesh, grid)
-            meter = GridPermeameter(samples, "volumes", _ACCURACY)
+            meter = GridPermeameter(samples, "volumes", ACCURACY)
             flows = measure_flows(samples, meter, maker.axes)[1]
+    if flows is not None:
         sides = _between_sides(mesh, grid, maker.axes) if maker.is_ragged else None
         found = on_root(comm, lambda: maker.connected(flows, sides))
     misses = _misses(found.ratios)
@@ -103,10 +105,10 @@ def checked_deck(
         axis = misses.argmax()
         ratio = found.ratios[axis]
         log.warning(
-            "Along %s the coarse deck conducts %s, since its blocks mix cells that are not "
-            "joined. Choose coarse.blocks so that seals and barriers lie between blocks.",
+            "Along %s the coarse deck conducts %s, %s.",
             "xyz"[axis],
             "though the fine one does not" if np.isinf(ratio) else f"{ratio:.2g} times as much",
+            remedy,
         )
     return found
 
@@ -120,9 +122,8 @@ class _SideFlows(NamedTuple):
 
 def _between_sides(mesh: ReservoirMesh, grid: CoarseGrid, axes: list[int]) -> _SideFlows:
     """The flows of a run with conditions on two opposite sides of a grid. Collective."""
-    cells = polyhedral(mesh, grid)
-    samples = FaceSamples(cells, np.zeros(1), ends=by_end(mesh.on_sides(*SIDES[3])))
-    conductances = GridPermeameter(samples, "volumes", _ACCURACY).sealed(axes).conductances[0]
+    samples = whole_sample(mesh, grid, at_sides=True)
+    conductances = GridPermeameter(samples, "volumes", ACCURACY).sealed(axes).conductances[0]
     return _SideFlows(conductances, _end_areas(samples))
 
 
@@ -158,17 +159,16 @@ class _Maker:
         self._deck = mesh.coarse
         self._sample = mesh.sample
         self.is_ragged = mesh.sample.is_ragged
+        self._lengths = mesh.coarse.lengths[::-1].reshape(-1, 3)
         self._grid = grid
         self._blocks = blocks
         self._wanted = permeability
         self._active = blocks["fraction"].ravel() > 0
         self.axes = np.flatnonzero(np.isfinite(permeability)).tolist()
 
-    def plain(self) -> CheckedDeck | None:
-        """The deck of a plain box with the blocks' tensors alone, if that is good enough."""
+    def plain(self) -> tuple[CheckedDeck, bool]:
+        """The deck of a plain box with the blocks' tensors alone, and whether that is enough."""
         diagonals = self._blocks["permeability"].reshape(-1, 3, 3).diagonal(0, 1, 2)
-        if len(diagonals) > 1 and (diagonals[self._active] == 0).any():
-            return None
         conduction = self._bare(diagonals, None)
         ratios = self._wanted * 0 + 1
         if diagonals[self._active][:, self.axes].any():
@@ -176,8 +176,8 @@ class _Maker:
             found = self._conductances(self._read(conduction)) * lengths**2 / lengths.prod()
             is_shut = (diagonals[self._active] == 0).all(axis=0)
             ratios = share_of(found * ~is_shut, self._wanted)
-        is_good = len(diagonals) == 1 or _misses(ratios).max() < PLAIN_ENOUGH
-        return CheckedDeck(conduction, ratios, ratios, ratios) if is_good else None
+        is_good = _misses(ratios).max() < PLAIN_ENOUGH and diagonals[self._active].all()
+        return CheckedDeck(conduction, ratios, ratios, ratios), bool(is_good) or len(diagonals) == 1
 
     def connected(self, flows: BlockFlows, sides: _SideFlows | None) -> CheckedDeck:
         """The deck with the transmissibilities that some flows through the fine grid give."""
@@ -191,7 +191,7 @@ class _Maker:
         by_permeability = share_of(self._conductances(samples), targets)
 
         faces, geometric = flows.faces, BlockFaces(samples)
-        values = flows.transmissibilities(positive, self._deck.lengths[::-1].reshape(-1, 3))
+        values = flows.transmissibilities(positive, self._lengths)
         ends = self._deck.filled()[::-1].clip(max=1).reshape(-1, 1, 1) * np.ones((3, 2))
         areas = _end_areas(samples)
         ends[areas == 0] = 1
@@ -214,7 +214,7 @@ class _Maker:
         if sides is not None:
             shares = np.where(areas > 0, sides.areas / areas.clip(1e-300), 1)
             first = conduction._replace(ends=shares)
-            fitted = self._adjusted(first, geometric, sides.conductances, only_ends=True)[0]
+            fitted = self._adjusted(first, geometric, sides.conductances, at_sides=True)[0]
             conduction = conduction._replace(sides=fitted.ends)
         if len(positive) == 1 and directional.any():
             conduction = conduction._replace(permeability=directional)
@@ -233,19 +233,19 @@ class _Maker:
             shape_factors,
         )
 
-    def _read(self, conduction: Conduction) -> FaceSamples:
+    def _read(self, conduction: Conduction, *, at_sides: bool = False) -> FaceSamples:
         """A deck, from its text, as one sample. Each of its cells is a block, in our order."""
         text = effective_grdecl(self._grid, self._blocks, (self._deck, conduction))
-        sample = "box" if conduction.shape_factors is None else None
-        with TemporaryDirectory() as folder, quietly(), measuring(Measurement(sample=sample)):
+        section = Measurement(sample="box" if conduction.shape_factors is None else None)
+        with TemporaryDirectory() as folder, quietly(), measuring(section):
             path = Path(folder, "effective.grdecl")
             path.write_text(text, encoding="utf-8")
             tables = MeshSection(file=path), CellValues()
             mesh, grid = load_medium(*tables, self._grid.shape, MPI.COMM_SELF)
-        return whole_sample(cast(ReservoirMesh, mesh), grid)
+        return whole_sample(cast(ReservoirMesh, mesh), grid, at_sides=at_sides)
 
     def _conductances(self, samples: FaceSamples) -> np.ndarray:
-        return GridPermeameter(samples, "volumes", _ACCURACY).sealed(self.axes).conductances[0]
+        return GridPermeameter(samples, "volumes", ACCURACY).sealed(self.axes).conductances[0]
 
     def _with(
         self, base: Conduction, geometric: BlockFaces, faces: BlockFaces, values: np.ndarray
@@ -268,12 +268,15 @@ class _Maker:
         multipliers = np.full((count, 3), np.inf)
         # Of two blocks in a column, the upper one has the multiplier.
         sides = np.where(geometric.axes == 2, *geometric.pairs.T[::-1]), geometric.axes
-        needed = np.minimum(wanted[touching] / geometric.plain, _GREATEST_MULTIPLIER)
+        needed = wanted[touching] / geometric.plain
+        volumes = self._deck.volumes[::-1].ravel()[sides[0]]
+        is_sliver = geometric.areas * self._lengths[sides] < _SLIVER * volumes
+        needed[is_sliver] = needed[is_sliver].clip(max=1)
         np.minimum.at(multipliers, sides, needed)
-        multipliers[np.isinf(multipliers) | (abs(multipliers - 1) < _MATCHED)] = 1
+        multipliers[np.isinf(multipliers) | (abs(multipliers - 1) < MATCHED)] = 1
         rest = wanted.copy()
         rest[touching] -= multipliers[sides] * geometric.plain
-        listed = rest > 10 * _MATCHED * wanted
+        listed = rest > 10 * MATCHED * wanted
         return base._replace(
             multipliers=multipliers,
             listed=np.column_stack(np.divmod(keys[listed], count)),
@@ -286,43 +289,21 @@ class _Maker:
         geometric: BlockFaces,
         targets: np.ndarray,
         *,
-        only_ends: bool = False,
+        at_sides: bool = False,
     ) -> tuple[Conduction, np.ndarray]:
         """A deck with the target conductances, and the ratios to them of the first one.
 
-        A conductance changes with the logarithm of a transmissibility by that connection's share
-        of the dissipation. Each step of Newton's method takes the least change, weighted likewise.
+        For the flows ``at_sides``, only the ends change.
         """
-        samples = self._read(first)
+        samples = self._read(first, at_sides=at_sides)
         data, hybrid = samples.cells.data, samples.hybrid
-        links, factors = hybrid.cells[:, 1:], hybrid.cell_data["link_factors"]
+        links = hybrid.cells[:, 1:]
         is_end = samples.ends.any(axis=(0, 1))
         across = FACET_AXES[data["face_facets"]]
-        scales = np.ones(hybrid.point_count)
-        unadjusted = None
-        for _ in range(_MOST_STEPS):
-            hybrid.cell_data["link_factors"] = factors * scales[links]
-            meter = GridPermeameter(samples, "volumes", _ACCURACY)
-            losses = np.zeros((3, hybrid.point_count))
-            for axis in self.axes:
-                flow = meter.sealed_flow(axis)
-                losses[axis] = summed(links, flow.inflows * flow.rises, hybrid.point_count)
-            conductances = losses.sum(axis=1)
-            ratios = share_of(conductances, targets)
-            unadjusted = ratios if unadjusted is None else unadjusted
-            flowing = (conductances > 0) & (targets > 0)
-            errors = np.log(ratios[flowing])
-            if abs(errors).max(initial=0) < _MATCHED:
-                break
-            shares = losses[flowing] / conductances[flowing, None]
-            mobility = np.minimum(scales, 1 / scales) ** 4 * (not only_ends)
-            mobility[links[is_end]] = _END_MOBILITY
-            mobility[links[is_end & (across < 2) & self.is_ragged]] = _RAGGED_MOBILITY
-            mobility[links[~np.isin(across, self.axes)]] = 0
-            directions = shares * mobility / shares.sum(axis=0).clip(1e-300)
-            step = -np.linalg.lstsq(shares @ directions.T, errors)[0] @ directions
-            scales *= np.exp(step / max(1, abs(step).max()))
-        assert unadjusted is not None
+        mobility = np.full(hybrid.point_count, float(not at_sides))
+        mobility[links[is_end]] = _RAGGED_MOBILITY if self.is_ragged else _END_MOBILITY
+        mobility[links[~np.isin(across, self.axes)]] = 0
+        scales, unadjusted = matching_factors(samples, self.axes, targets, mobility)
 
         cell, face = np.nonzero(is_end)
         facets = data["face_facets"][cell, face]

@@ -6,8 +6,8 @@ to their mean fluxes, <κ∇u> = K <∇u>, with the means taken over the sample'
 Gómez-Hernández, 1996). So one rock gives its own permeability in any outline, and in a box the
 result is a laboratory's.
 
-A hole has no gradient to take the mean of. In a sample with one, the Hill-Mandel condition gives
-the mean gradient along the flow: it is the mean dissipation over the mean flux.
+Holes and seals count as impermeable rock, so the mean gradient includes the drops across them. In a
+periodic flow the Hill-Mandel condition gives it: it is the mean dissipation over the mean flux.
 """
 
 from collections.abc import Callable, Sequence
@@ -131,18 +131,29 @@ class GridPermeameter:
 
     def _figures(
         self,
+        kind: str,
         flow_along: Callable[[int], GridFlow],
         axis: int,
         details: Callable[[GridFlow], np.ndarray] | None,
     ) -> np.ndarray:
         """(s, 7) the integrals of the flux, the gradient and the dissipation; then the details."""
-        flow, data = flow_along(axis), self._mesh.cell_data
+        flow = flow_along(axis)
+        samples = self._samples
+        data = self._mesh.cell_data
         by_cell = [
             *np.einsum("mk,mkd->dm", flow.inflows, data["link_centres"]),
             *np.einsum("mk,mkd->dm", flow.rises, data["link_normals"]),
             np.vecdot(flow.inflows, flow.rises),
         ]
-        sums = np.column_stack([self._samples.total(values) for values in by_cell])
+        sums = np.column_stack([samples.total(values) for values in by_cell])
+        if samples.walled.any():
+            if kind == "sealed":
+                on_faces = np.nan_to_num(flow.u)[:, None] + flow.rises
+                slopes = samples.across_holes(axis, sums[:, 3 + axis], on_faces)
+            else:
+                slopes = samples.bulk * sums[:, 6] / np.where(sums[:, axis] > 0, sums[:, axis], 1)
+                sums[samples.walled, 3:6] = 0
+            sums[samples.walled, 3 + axis] = slopes[samples.walled]
         return np.r_[sums.ravel(), details(flow) if details else []]
 
     def _readings(
@@ -159,18 +170,19 @@ class GridPermeameter:
         conductances = np.full((count, 3), np.nan)
         kept = {}
         for axis in axes:
-            figures = partial(self._figures, flow_along, axis, details)
+            figures = partial(self._figures, kind, flow_along, axis, details)
             sums, kept[axis] = np.split(self._remembered(f"{kind} {axis}", figures), [7 * count])
             flux, slope, dissipation = np.split(sums.reshape(count, 7), [3, 6], axis=1)
             flows = dissipation[:, 0] > NOTHING * self._unit * np.cbrt(bulk)
-            flows &= flux[:, axis] > 0
             conductances[:, axis] = dissipation[:, 0] * flows
-            walled = samples.walled | (slope[:, axis] <= 0)
-            slope = slope / bulk[:, None]
-            if kind == "periodic":
-                slope[walled] = 0
-            slope[walled, axis] = (dissipation[:, 0] / np.where(flows, flux[:, axis], 1))[walled]
+            flows &= slope[:, axis] > 0
             fluxes[:, axis] = flux * (flows / bulk)[:, None]
-            slopes[:, axis] = slope
+            slopes[:, axis] = slope / bulk[:, None]
         most = self.arithmetic * (samples.volumes / bulk)[:, None]
         return Readings(effective(fluxes, slopes, axes, most), conductances, kept)
+
+
+def share_of(values: np.ndarray, references: np.ndarray) -> np.ndarray:
+    """Their ratios; 1 where both are zero, and infinite where only the reference is."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return np.where((values == 0) & (references == 0), 1, values / references)

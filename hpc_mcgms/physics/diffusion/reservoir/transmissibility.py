@@ -14,13 +14,13 @@ from hpc_mcgms.mesh.faces import FACET_AXES, FACET_ENDS, FaceSamples
 from hpc_mcgms.physics.diffusion.reservoir.permeameter import GridFlow, GridPermeameter, Readings
 from hpc_mcgms.ragged import summed
 
-_PRIOR = 0.3
+_PRIOR = 0.1
 """The weight of the local estimate, beside that of the flows between two typical blocks."""
 
 _ACROSS = 0.1
 """The weight of the flows along the other axes, which two-point fluxes often cannot follow."""
 
-_FURTHEST = 30.0
+_FURTHEST = 1000.0
 """The flows change a local estimate by this factor at most."""
 
 
@@ -169,6 +169,6 @@ def measure_flows(
         table[count:],
         table[:count],
         compartments,
-        np.moveaxis(reaches, -1, 0),
+        np.moveaxis(np.array(reaches), -1, 0),
         np.column_stack([mean(kappa, volumes) for kappa in data["kappa"].T]),
     )

@@ -6,16 +6,15 @@ import numpy as np
 
 from hpc_mcgms.io.case.elliptic import EllipticCase, Upscale
 from hpc_mcgms.io.media.reservoir import ReservoirMesh
-from hpc_mcgms.io.reservoir.cutting import whole_faces
 from hpc_mcgms.io.reservoir.outline import GridSample
 from hpc_mcgms.io.results.journal import Journal
 from hpc_mcgms.linalg.tensors import Effective, correlations, tensors
 from hpc_mcgms.mesh.blocks import CoarseGrid
-from hpc_mcgms.mesh.faces import FaceSamples, Polyhedral, by_end
+from hpc_mcgms.mesh.faces import FaceSamples, Polyhedral, box_faces
 from hpc_mcgms.parallel import Timers, log
 from hpc_mcgms.parallel.memory import require_memory
 from hpc_mcgms.physics.diffusion.medium import discretisation_of, warn_of_contrast
-from hpc_mcgms.physics.diffusion.reservoir.permeameter import GridPermeameter, Readings
+from hpc_mcgms.physics.diffusion.reservoir.permeameter import GridPermeameter, Readings, share_of
 from hpc_mcgms.physics.diffusion.reservoir.transmissibility import measure_flows
 from hpc_mcgms.physics.diffusion.upscaling import Measured, accuracy_on, in_journal
 
@@ -29,26 +28,24 @@ _COMPARISON = 1e-3
 """The relative energy error of the other scheme's flows. That of a conductance is its square."""
 
 
-def polyhedral(mesh: ReservoirMesh, grid: CoarseGrid) -> Polyhedral:
+def _polyhedral(mesh: ReservoirMesh, grid: CoarseGrid) -> Polyhedral:
     """A deck's cells with their faces. A plain box gets them here. Collective."""
     assert mesh.sample is not None
     data = dict(mesh.cell_data)
     if "face_ids" not in data:
-        everywhere = slice(None)
-        data |= whole_faces(mesh.corners(everywhere))
-        cell, facet = np.indices((mesh.cell_count, 6)).reshape(2, -1)
-        data["face_ids"] = mesh.facet_ids(cell, facet).reshape(-1, 6)
-        data["bulk"] = mesh.steps(everywhere).prod(axis=1)
-        data["ends"] = by_end(mesh.on_planes([(0, n) for n in mesh.counts]))
+        data |= box_faces(mesh)
     net = data.get("face_net", np.ones(mesh.cell_count)).clip(1e-10)
     data["kappa"] = np.column_stack([data["kappa"]]) * np.column_stack([net, net, net**0])
-    return Polyhedral(replace(mesh, cell_data=data), grid, mesh.sample.distances)
+    return Polyhedral(
+        replace(mesh, cell_data=data), grid, mesh.sample.distances, is_ragged=mesh.sample.is_ragged
+    )
 
 
-def whole_sample(mesh: ReservoirMesh, grid: CoarseGrid) -> FaceSamples:
+def whole_sample(mesh: ReservoirMesh, grid: CoarseGrid, *, at_sides: bool = False) -> FaceSamples:
     """All of a deck's cells as one sample. Collective."""
     assert mesh.coarse is not None
-    return FaceSamples(polyhedral(mesh, grid), mesh.coarse.volumes.sum(keepdims=True).ravel())
+    bulk = mesh.coarse.volumes.sum(keepdims=True).ravel()
+    return FaceSamples(_polyhedral(mesh, grid), bulk, at_sides=at_sides)
 
 
 class GridUpscaling:
@@ -151,12 +148,6 @@ class GridUpscaling:
                 *("xyz"[axis], 100 * misses[axis], "more" if ratios[axis] > 1 else "less", remedy),
             )
         return ratios
-
-
-def share_of(values: np.ndarray, references: np.ndarray) -> np.ndarray:
-    """Their ratios; 1 where both are zero, and infinite where only the reference is."""
-    with np.errstate(divide="ignore", invalid="ignore"):
-        return np.where((values == 0) & (references == 0), 1, values / references)
 
 
 def _scheme(case: EllipticCase, mesh: ReservoirMesh, sample: GridSample) -> str:
