@@ -140,6 +140,20 @@ def test_a_stored_coarse_deck_opens():
     assert found == pytest.approx([100 / (1 + 9 * 15 / 120), 100, 100])
 
 
+def test_a_stored_coarse_deck_with_connections_opens():
+    """It was made from a ragged, faulted grid with these values."""
+    found = sealed({"mesh": {"file": SAMPLES / "effective-4.grdecl"}})
+    assert found == pytest.approx([219.53, 224, 75.0194], rel=2e-4)
+
+
+def test_a_deck_needs_no_case_file(case, mcgms, tmp_path):
+    case(BOX + SLOPE + "SCHEDULE\nWELSPECS\n/\n")
+    done = mcgms("upscale", "r.data", "--set", "coarse.blocks=[3,1,2]", cwd=tmp_path, ranks=2)
+    assert "with sealed sides 100 100 100" in " ".join(done.stdout.split())
+    assert "wells are left out" in done.stderr
+    assert (tmp_path / "r-upscaled/effective.grdecl").exists()
+
+
 def test_wells_formulas_and_fields_are_in_true_coordinates(case, tmp_path):
     boundary = {"all": {"dirichlet": "y + 3"}}
     solution = hpc_mcgms.run(case(BOX + SLOPE) | {"boundary": boundary}, MPI.COMM_SELF).solution

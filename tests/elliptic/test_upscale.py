@@ -1,5 +1,6 @@
 import json
 from pathlib import Path
+from unittest.mock import ANY
 
 import h5py
 import numpy as np
@@ -150,3 +151,15 @@ def test_grdecl_reads_back_in_3d(tmp_path):
     stored = {"file": tmp_path / "effective.grdecl", "keyword": ["PERMX", "PERMY", "PERMZ"]}
     second = hpc_mcgms.upscale(case | {"coefficient": stored}, MPI.COMM_SELF)
     assert second.solution == pytest.approx(first.solution * np.eye(3), abs=1e-9)
+
+
+def test_the_tortuosity_by_volumes_is_printed_with_enough_digits():
+    """In a path of single voxels with n steps between faces l apart, it is (n / l)²."""
+    pores = np.zeros((5, 7), bool)
+    pores[0, :3] = pores[:, 2] = pores[4, 2:] = True
+    case = {"mesh": {"array": pores}, "coefficient": {"value": 1.0}, "upscale": {"axes": ["x"]}}
+    found = hpc_mcgms.upscale(case, MPI.COMM_SELF)
+    assert found.summary["tortuosity_factor_by_volumes"][0] == pytest.approx((11 / 7) ** 2)
+    assert (
+        found.table[found.table.index(("  by volumes, at most", ANY)) + 2][1].split()[0] == "2.469"
+    )

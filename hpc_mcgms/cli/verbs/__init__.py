@@ -13,7 +13,7 @@ from mpi4py import MPI
 from hpc_mcgms.errors import InputError
 from hpc_mcgms.examples import write_example
 from hpc_mcgms.io.case import load_case
-from hpc_mcgms.io.readers.registry import has_known_suffix
+from hpc_mcgms.io.readers.registry import has_deck_suffix, has_known_suffix
 from hpc_mcgms.io.results.folder import Result
 from hpc_mcgms.io.results.lock import claim
 from hpc_mcgms.parallel import on_root
@@ -36,7 +36,9 @@ _SCAN_FLAGS = {
 def add_case_arguments(parser: argparse.ArgumentParser, *, scans: bool = False) -> None:
     """``CASE.toml`` or ``--example NAME``, and ``--set``; perhaps a scan in place of the case."""
     source = parser.add_mutually_exclusive_group(required=True)
-    what = "the case file" + ", or a scan or mesh of pores for Stokes flow" * scans
+    what = (
+        "the case file" + ", a reservoir deck, or a scan or mesh of pores" * scans
+    )
     source.add_argument(
         "case", nargs="?", type=Path, metavar="CASE.toml" + "|SCAN" * scans, help=what
     )
@@ -65,7 +67,7 @@ def add_output_arguments(parser: argparse.ArgumentParser, default: str = "") -> 
 
 
 def read_case(path: Path, arguments: argparse.Namespace, comm: MPI.Comm) -> Any:
-    """A case file with the command's settings, or the Stokes case of a scan. Collective."""
+    """A case file with the command's settings, or the case of a scan or a deck. Collective."""
     settings = []
     for key in _SCAN_FLAGS:
         if (text := getattr(arguments, key, None)) is not None:
@@ -73,6 +75,8 @@ def read_case(path: Path, arguments: argparse.Namespace, comm: MPI.Comm) -> Any:
     may_be_scan = hasattr(arguments, "pore") and path.suffix.lower() != ".toml"
     is_scan = may_be_scan and (settings or has_known_suffix(path))
     case = {"problem": "stokes", "mesh": {"file": path}} if is_scan else path
+    if may_be_scan and not settings and has_deck_suffix(path):
+        case = {"problem": "elliptic", "mesh": {"file": path}}
     return load_case(case, comm, [*settings, *arguments.settings])
 
 

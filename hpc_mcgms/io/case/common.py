@@ -275,7 +275,8 @@ class Measurement(Section):
     axes: Annotated[list[Literal["x", "y", "z"]], Field(min_length=1)] | None = None
     """The directions of flow; all by default."""
     sample: Literal["box", "round"] | None = None
-    """``"round"`` is a cylinder or a disc, whose corners are not solid; by default, as found."""
+    """``"round"`` is a cylinder or a disc, whose corners are not solid; by default, as found.
+    ``"box"`` also counts what lies outside a deck's ragged outline as solid."""
 
     @property
     def may_be_round(self) -> bool:

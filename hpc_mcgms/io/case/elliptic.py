@@ -178,7 +178,8 @@ class EllipticCase(Section):
     """The kind of problem."""
     discretisation: Literal["elements", "volumes"] | None = None
     """``"elements"`` are continuous, and ``"volumes"`` cell-centred and conservative. By default
-    elements, and volumes on a reservoir grid that is no plain box."""
+    elements, and volumes on a reservoir grid that is no plain box. There ``upscale`` takes mimetic
+    differences, and ``"volumes"`` gives a simulator's two-point fluxes."""
     mesh: MeshSection = Field(default_factory=MeshSection)
     """The domain and its cells."""
     coefficient: CellValues = Field(default_factory=CellValues)

@@ -86,3 +86,8 @@ def has_known_suffix(path: Path) -> bool:
     """Whether a file's extension is that of an array, an image or a mesh."""
     readers = map(load, [*FIELD_READERS, *MESH_READERS])
     return any(suffix(path) in r.suffixes for r in readers if r is not load("eclipse.Grdecl"))
+
+
+def has_deck_suffix(path: Path) -> bool:
+    """Whether it is that of a reservoir grid."""
+    return suffix(path) in load("eclipse.Grdecl").suffixes

@@ -104,7 +104,7 @@ OWN_MARK = "--mcgms "
 OWN_HEADING = "-- Effective permeability by hpc_mcgms"
 """Starts all our coarse decks. It is read as the keyword UPSCALED."""
 
-PLANAR = f"{OWN_MARK}PLANAR"
+PLANAR = f"{OWN_MARK}planar"
 """The line by which we know our blocks of a 2D medium."""
 
 NEIGHBOURS = "TRANX, TRANY and TRANZ"

@@ -2,8 +2,8 @@
 
 For each axis, u rises from 0 to 1 between the sample's ends, and nothing passes the rest of its
 outline. Or else u less that rise is periodic. The tensor K maps the mean gradients of these flows
-to their mean fluxes, <κ∇u> = K <∇u>, with the means taken over the sample's volume (Wen and
-Gómez-Hernández, 1996). So one rock gives its own permeability in any outline, and in a box the
+to their mean fluxes, <κ∇u> = K <∇u>, with the means taken over the sample's volume (Wu,
+Efendiev and Hou, 2002). So one rock gives its own permeability in any outline, and in a box the
 result is a laboratory's.
 
 Holes and seals count as impermeable rock, so the mean gradient includes the drops across them. In a

@@ -1,6 +1,6 @@
 """The transmissibilities between blocks, from flows through the whole grid.
 
-This is global flow-based upscaling (White and Horne, 1987; Holden and Nielsen, 2000): the
+This is global flow-based upscaling, as Durlofsky (2003) reviews it: the
 transmissibility of two blocks is the flux between them over the drop of their mean pressures.
 """
 
