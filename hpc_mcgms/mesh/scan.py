@@ -9,7 +9,7 @@ import numpy as np
 from hpc_mcgms.mesh.census import Census
 
 
-class Window(NamedTuple):
+class CropWindow(NamedTuple):
     """The part of an image that is used. Each entry goes by the image's axes x, y(, z).
 
     Attributes:
@@ -59,7 +59,7 @@ class Scan:
     """
 
     source: str
-    window: Window
+    window: CropWindow
     axes: tuple[int, ...]
     in_metres: bool = False
     inside: Census | None = None

@@ -7,13 +7,13 @@ from math import prod
 from hpc_mcgms.errors import InputError
 from hpc_mcgms.io.case.crop import ranges_of
 from hpc_mcgms.io.readers.field import Field
-from hpc_mcgms.mesh.scan import Window
+from hpc_mcgms.mesh.scan import CropWindow
 
 
-def whole_window(found: Field) -> Window:
+def whole_window(found: Field) -> CropWindow:
     """All of a field's cells."""
     cells = found.shape[::-1]
-    return Window(cells, (0,) * len(cells), cells, found.reversed_axes)
+    return CropWindow(cells, (0,) * len(cells), cells, found.reversed_axes)
 
 
 def reordered(found: Field, name: str, order: str) -> Field:

@@ -10,7 +10,7 @@ from mpi4py import MPI
 from hpc_mcgms.errors import InputError
 from hpc_mcgms.io.readers import arrays
 from hpc_mcgms.io.readers.sites import Listing, Sites
-from hpc_mcgms.mesh.scan import Window
+from hpc_mcgms.mesh.scan import CropWindow
 from hpc_mcgms.parallel import Route, collective
 
 _SAME_MARK = 2e-6
@@ -117,7 +117,7 @@ class Field:
     backwards: tuple[int, ...] = ()
     in_metres: bool = False
     strides: tuple[int, ...] | None = None
-    window: Window | None = None
+    window: CropWindow | None = None
     outside: tuple[float, float] | None = None
     air: float | None = None
 

@@ -13,7 +13,7 @@ from hpc_mcgms.io.case.common import ArrayKeys, MeshSection
 from hpc_mcgms.io.readers.elements import Elements
 from hpc_mcgms.io.readers.field import Field
 from hpc_mcgms.io.readers.text import suffix
-from hpc_mcgms.mesh.scan import Window
+from hpc_mcgms.mesh.scan import CropWindow
 
 
 @dataclass(frozen=True)
@@ -33,7 +33,7 @@ class Expected:
     refined: tuple[int, ...] | None = None
     count: int | None = None
     dim: int | None = None
-    window: Window | None = None
+    window: CropWindow | None = None
     mesh: MeshSection | None = None
 
     @property

@@ -10,7 +10,7 @@ from hpc_mcgms.io.readers.grdecl.geometry import BlockCentred, CornerPoint
 from hpc_mcgms.io.readers.grdecl.units import Units
 from hpc_mcgms.io.reservoir.grid import ReservoirGrid
 from hpc_mcgms.io.reservoir.hexahedra import Hexahedra
-from hpc_mcgms.io.reservoir.outline import Outline
+from hpc_mcgms.io.reservoir.outline import GridOutline
 
 Cuts = Sequence[np.ndarray]
 """For i, j and k, the blocks' boundaries in cells from the first. They may fall inside cells."""
@@ -48,7 +48,7 @@ class CoarseDeck(NamedTuple):
         return np.where(self.volumes > 0, _ratio(self.volumes, own), 1)
 
 
-def coarsen(grid: ReservoirGrid, outline: Outline, cuts: Cuts) -> CoarseDeck:
+def coarsen(grid: ReservoirGrid, outline: GridOutline, cuts: Cuts) -> CoarseDeck:
     """The blocks between some cuts."""
     deck = grid.deck
     shares = _shares(cuts)

@@ -15,7 +15,7 @@ from hpc_mcgms.io.reservoir.contacts import overlap_outline
 from hpc_mcgms.io.reservoir.grid import ReservoirGrid
 from hpc_mcgms.io.reservoir.hexahedra import OUTWARDS, SIDES, polygon_measures, two_point_factor
 from hpc_mcgms.io.reservoir.links import FACET_OF_SIDE, UPWARDS, least_factors, occurrences
-from hpc_mcgms.io.reservoir.outline import Outline
+from hpc_mcgms.io.reservoir.outline import GridOutline
 from hpc_mcgms.io.reservoir.periodic import opposite_cells
 
 _TWISTED = 0.003
@@ -61,7 +61,7 @@ class Polyhedra:
         periodic: Whether opposite sides of the sample share their faces.
     """
 
-    def __init__(self, grid: ReservoirGrid, outline: Outline, *, periodic: bool) -> None:
+    def __init__(self, grid: ReservoirGrid, outline: GridOutline, *, periodic: bool) -> None:
         self._grid = grid
         self._outline = outline
         corners = grid.geometry.corners()

@@ -55,7 +55,7 @@ class GridSample(NamedTuple):
     shape_factors: np.ndarray | None
 
 
-class Outline:
+class GridOutline:
     """Inactive cells inside the outline are impermeable rock. Those outside it are nothing.
 
     Args:
@@ -171,12 +171,12 @@ class Outline:
         return np.vstack([axes, [0, 0, -geometry.direction]])
 
 
-def outline_of(grid: ReservoirGrid, sample: str | None) -> Outline:
+def outline_of(grid: ReservoirGrid, sample: str | None) -> GridOutline:
     """The outline that ``upscale.sample`` asks for, or that a coarse deck states, or as found."""
     is_ragged = None
     for statement, record in grid.deck.records("SAMPLE"):
         is_ragged = statement.choice((*record, None)[0], "FULL", "RAGGED") == "RAGGED"
-    return Outline(grid, is_ragged=is_ragged if sample is None else False)
+    return GridOutline(grid, is_ragged=is_ragged if sample is None else False)
 
 
 def _levels(geometry: CornerPoint) -> tuple[float, float] | None:

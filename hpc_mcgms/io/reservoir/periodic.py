@@ -3,11 +3,11 @@
 import numpy as np
 
 from hpc_mcgms.io.reservoir.contacts import candidates
-from hpc_mcgms.io.reservoir.outline import Outline
+from hpc_mcgms.io.reservoir.outline import GridOutline
 
 
 def opposite_cells(
-    outline: Outline, active: np.ndarray
+    outline: GridOutline, active: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The pairs of active cells that face each other through the outline.
 

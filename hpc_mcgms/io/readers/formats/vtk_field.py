@@ -11,7 +11,7 @@ from hpc_mcgms.io.readers.axes import Axis, along_lines, arrange
 from hpc_mcgms.io.readers.field import Field, bare_grid
 from hpc_mcgms.io.readers.formats import vtk_files
 from hpc_mcgms.io.readers.formats.vtk_files import Cells
-from hpc_mcgms.io.readers.formats.vtk_legacy import Voxels
+from hpc_mcgms.io.readers.formats.vtk_legacy import VtkImage
 from hpc_mcgms.io.readers.formats.vtk_mesh import volume_cells
 from hpc_mcgms.io.readers.protocols import FieldReader, Request
 from hpc_mcgms.io.readers.sites import Listing
@@ -45,7 +45,7 @@ class VtkField(FieldReader):
         return replace(found, diagonal=_SYMMETRIC) if found.width == 6 else found
 
 
-def _chosen(request: Request, content: Cells | Voxels) -> tuple[np.ndarray, bool]:
+def _chosen(request: Request, content: Cells | VtkImage) -> tuple[np.ndarray, bool]:
     """The array, and whether it is on points. Without a keyword, those on cells go first."""
     arrays = content.on_cells or content.on_points
     if request.keyword:
@@ -67,7 +67,7 @@ def _on_cells(request: Request, content: Cells) -> Field:
     return Field(source, data[cells.rows], shape, data.shape[1], listing=listing)
 
 
-def _on_voxels(request: Request, content: Voxels) -> Field:
+def _on_voxels(request: Request, content: VtkImage) -> Field:
     is_bare = request.name == "mesh" and not (content.on_cells or content.on_points)
     data, on_points = (np.empty((0, 1)), False) if is_bare else _chosen(request, content)
     lines = dict(content.lines)

@@ -11,7 +11,7 @@ import numpy as np
 from hpc_mcgms.errors import InputError
 from hpc_mcgms.io.readers import limits
 from hpc_mcgms.io.readers.axes import is_even
-from hpc_mcgms.io.readers.formats.vtk_legacy import Voxels, mapped_image
+from hpc_mcgms.io.readers.formats.vtk_legacy import VtkImage, mapped_image
 from hpc_mcgms.io.readers.text import (
     decode,
     decompressing,
@@ -50,13 +50,13 @@ class Cells(NamedTuple):
     on_points: dict[str, np.ndarray]
 
 
-def plain_image(path: Path) -> Voxels | None:
+def plain_image(path: Path) -> VtkImage | None:
     """The content of a binary legacy image, with its arrays left in the file; None for others."""
     with reading(path, "VTK"):
         return mapped_image(path) if path.suffix.lower() == ".vtk" else None
 
 
-def read_vtk(path: Path) -> Voxels | Cells:
+def read_vtk(path: Path) -> VtkImage | Cells:
     """The content of a legacy or an XML file. Blanked voxels are masked."""
     if image := plain_image(path):
         return image
@@ -72,7 +72,7 @@ def read_vtk(path: Path) -> Voxels | Cells:
         if lines is None:
             return _as_cells(dataset, in_pieces=suffix(path).startswith(".p"))
         on_cells = _unblanked(_arrays(dataset.GetCellData()), _HIDDEN_CELL)
-        return Voxels(lines, on_cells, _unblanked(_arrays(dataset.GetPointData()), _HIDDEN_POINT))
+        return VtkImage(lines, on_cells, _unblanked(_arrays(dataset.GetPointData()), _HIDDEN_POINT))
 
 
 @contextmanager

@@ -18,7 +18,7 @@ _TYPES = NUMBER_TYPES | {"vtktypeint64": "i8", "vtktypeuint64": "u8"}
 _LONGEST_LINE = 1024
 
 
-class Voxels(NamedTuple):
+class VtkImage(NamedTuple):
     """A box of equal cells.
 
     Attributes:
@@ -32,7 +32,7 @@ class Voxels(NamedTuple):
     on_points: dict[str, Any]
 
 
-def mapped_image(path: Path) -> Voxels | None:
+def mapped_image(path: Path) -> VtkImage | None:
     """The image in a file; None if that holds anything else, or anything that is not plain.
 
     Raises:
@@ -61,7 +61,7 @@ def _words(file: IO[bytes]) -> list[str]:
     return []
 
 
-def _survey(file: IO[bytes]) -> tuple[Voxels, list[tuple]]:
+def _survey(file: IO[bytes]) -> tuple[VtkImage, list[tuple]]:
     """The image without its arrays, and where each of those belongs and lies."""
     given = {"SPACING": [1.0] * 3, "ORIGIN": [0.0] * 3}
     while (words := _words(file))[0].upper() in ("DIMENSIONS", "SPACING", "ASPECT_RATIO", "ORIGIN"):
@@ -69,7 +69,7 @@ def _survey(file: IO[bytes]) -> tuple[Voxels, list[tuple]]:
     points = [int(count) for count in given["DIMENSIONS"]]
     axes = zip("xyz", given["ORIGIN"], given["SPACING"], points, strict=True)
     lines = {name: first + step * np.arange(n) for name, first, step, n in reversed([*axes])}
-    image = Voxels(lines, {}, {})
+    image = VtkImage(lines, {}, {})
     owners = {
         "POINT_DATA": (image.on_points, prod(points)),
         "CELL_DATA": (image.on_cells, prod(max(n - 1, 1) for n in points)),
