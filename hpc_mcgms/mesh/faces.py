@@ -13,6 +13,7 @@ faces. Vectors have their components along the cell's own PERMX, PERMY and PERMZ
 | ``face_multipliers`` | (m, K) | What multiplies that |
 | ``face_repeats`` | (m, K) | The other cell is on the opposite side of a periodic sample |
 | ``bulk`` | (m,) | Bulk volume |
+| ``outline`` | (m,) | Bits of the facets beyond which the sample ends |
 | ``ends``, ``block_ends`` | (m, 3, 2) | The ``end_facets`` of the whole grid, and of its blocks |
 """
 
@@ -33,6 +34,10 @@ from hpc_mcgms.ragged import summed
 FACET_AXES, FACET_ENDS = np.divmod(np.argsort(np.ravel(END_FACETS[3])), 2)
 """The axis that each facet crosses, and the end of it at which the facet lies."""
 
+_BAND = 0.05
+"""The share of a ragged sample's length at each end, in which its outline has the end's value. Were
+u fixed all along the outline, the flow would pass by the barriers between."""
+
 _FULL = 1 - 1e-6
 """Cells fill a sample if they have this share of its volume."""
 
@@ -50,6 +55,7 @@ def box_faces(mesh: Voxels) -> dict[str, np.ndarray]:
     areas = volumes[:, None] / lengths
     outwards = np.eye(3)[FACET_AXES] * (2 * FACET_ENDS[:, None] - 1)
     cells = np.arange(mesh.cell_count)
+    outline = mesh.on_planes([(0, n) for n in mesh.counts])
     return {
         "face_ids": np.column_stack(
             [mesh.facet_ids(cells, np.full_like(cells, f)) for f in range(6)]
@@ -61,7 +67,8 @@ def box_faces(mesh: Voxels) -> dict[str, np.ndarray]:
         "face_multipliers": np.broadcast_to(1.0, areas.shape),
         "face_repeats": np.broadcast_to(False, areas.shape),
         "bulk": volumes,
-        "ends": _by_end(mesh.on_planes([(0, n) for n in mesh.counts])),
+        "outline": outline,
+        "ends": _by_end(outline),
     }
 
 
@@ -71,17 +78,24 @@ def _by_end(bits: np.ndarray) -> np.ndarray:
 
 
 def end_facets(
-    mesh: Voxels, inside: np.ndarray, has_area: np.ndarray, block: np.ndarray | None = None
+    mesh: Voxels,
+    inside: np.ndarray,
+    has_area: np.ndarray,
+    *,
+    in_body: np.ndarray,
+    block: np.ndarray | None = None,
 ) -> np.ndarray:
     """(m, axis, end) the bits of the facets on which a permeameter fixes u. Collective.
 
-    They are the top and the bottom of each column, and the outer sides of the first and the last
-    column of each row. Where such a side is pinched out, the column's top and bottom serve.
+    Along k they are the top and the bottom of each column. Along i and j they are the outer sides
+    of each row's first and last column, if that is near the sample's end. Where such a side is
+    pinched out, the column's top and bottom serve.
 
     Args:
         mesh: All cells of the grid.
         inside: (m,) those inside the sample's outline.
         has_area: (m, 6) their facets that are not pinched out.
+        in_body: (m,) those that count for the sample's extent.
         block: (m,) the sample of each cell, whose cells are on one rank; by default there is one.
     """
     x, y, z = indices(mesh)[:, inside]
@@ -102,10 +116,15 @@ def end_facets(
         for end, facet in enumerate(END_FACETS[3][axis]):
             outwards = (2 * end - 1) * along
             is_last = outwards == greatest(line, count, outwards)
-            bits[is_last, axis, end] = 1 << facet
             if axis < 2:
+                extreme, opposite = (
+                    greatest(0 * x, 1, np.where(in_body[inside], places, -nx - ny))
+                    for places in (outwards, -outwards)
+                )
+                is_last &= outwards >= extreme - _BAND * (extreme + opposite + 1)
                 is_open = greatest(line, count, 1 * (is_last & has_area[inside, facet])) > 0
-                bits[:, axis, end] |= (bits[:, 2, 0] | bits[:, 2, 1]) * (is_last & ~is_open)
+                bits[:, axis, end] = (bits[:, 2, 0] | bits[:, 2, 1]) * (is_last & ~is_open)
+            bits[is_last, axis, end] |= 1 << facet
     found = np.zeros((mesh.cell_count, 3, 2), np.uint8)
     found[inside] = bits
     return found
@@ -118,19 +137,15 @@ class Polyhedral:
         mesh: The cells, with their faces and ``kappa`` (m, 3).
         grid: Their blocks.
         distances: For each axis, how far each of the cells' boundaries is from the first.
-        is_ragged: Whether the cells leave much of the grid's margin out.
 
     Attributes:
         across: (m, K) that block; -1 on the outline, and at a hole.
     """
 
-    def __init__(
-        self, mesh: Voxels, grid: CoarseGrid, distances: Sequence[np.ndarray], *, is_ragged: bool
-    ) -> None:
+    def __init__(self, mesh: Voxels, grid: CoarseGrid, distances: Sequence[np.ndarray]) -> None:
         self.mesh = mesh
         self.grid = grid
         self.distances = distances
-        self.is_ragged = is_ragged
         self.data = mesh.cell_data
         self.across = self.hybrid(self.data["face_repeats"]).across(self.data["block"])
 
@@ -172,7 +187,6 @@ class FaceSamples:
         self.bulk = bulk
         self.label = data["block"] * by_block
         self._by_block = by_block
-        self._at_sides = at_sides
         facets = data["face_facets"]
         has_area = data["face_normals"].any(axis=2) & (data["face_ids"] >= 0)
         is_inner = (cells.across >= 0) & (cells.across * by_block == self.label[:, None])
@@ -198,13 +212,14 @@ class FaceSamples:
         self.hybrid = cells.hybrid(~is_inner | is_sealed, for_forms)
 
         self.volumes = self.total(for_forms["volume"])
-        is_baffle = has_area & ~is_inner & (FACET_AXES[facets] == 2) & ~self.ends.any(axis=(0, 1))
+        is_outline = (data["outline"][:, None] >> facets.astype(np.uint8) & 1) > 0
+        is_outline |= (cells.across >= 0) | self.ends.any(axis=(0, 1))
+        self._walls = has_area & (is_sealed | ~(is_inner | is_outline))
+        is_baffle = is_sealed | (self._walls & (FACET_AXES[facets] == 2))
         holes = bulk - self.total(data["bulk"])
         holes[holes < (1 - _FULL) * bulk] = 0
         self.bulk = self.volumes + holes
-        self._is_outer = has_area & (~is_inner | is_sealed)
-        self._is_baffle = is_baffle | (has_area & is_sealed)
-        self.walled = (holes > 0) | (self.total((is_sealed | is_baffle).any(axis=1)) > 0)
+        self.walled = (holes > 0) | (self.total(is_baffle.any(axis=1)) > 0)
 
     def total(self, values: np.ndarray) -> np.ndarray:
         """(s,) the sum in each sample of (m,) values."""
@@ -234,23 +249,16 @@ class FaceSamples:
         return (facets - low[self.label]) / (high - low)[self.label], high - low
 
     def end_values(self, axis: int) -> np.ndarray:
-        """(n,) u on the ends of an axis, from 0 to 1; and zero elsewhere.
-
-        It grows with the distance from the sample's first cells, so that a ragged end is as good
-        as a straight one. The top and the bottom of a grid that is not ragged are 1 and 0 all over.
-        """
+        """(n,) 1 on the upper end of an axis, and 0 elsewhere."""
         u = np.zeros(self.hybrid.point_count)
-        is_level = self._at_sides or (axis == 2 and not self.cells.is_ragged)
-        for end, places in enumerate(self._places(axis)[0]):
-            cell, face = np.nonzero(self.ends[axis, end])
-            u[self.hybrid.cells[cell, 1 + face]] = end if is_level else places[cell]
+        u[self.hybrid.cells[:, 1:][self.ends[axis, 1]]] = 1
         return u
 
     def across_holes(self, axis: int, in_cells: np.ndarray, on_faces: np.ndarray) -> np.ndarray:
         """(s,) the integral of a sealed flow's slope over the samples, with their holes and seals.
 
-        Along k each column has the drop between its ends. Along i and j, the divergence theorem
-        gives the holes' share from u on their walls. Where a hole meets the outline, it is linear.
+        The divergence theorem gives the holes' share from u on their walls. Where a hole meets the
+        outline, u is taken to rise evenly.
 
         Args:
             axis: That of the flow.
@@ -260,33 +268,33 @@ class FaceSamples:
         data = self.cells.data
         normals, facets = data["face_normals"][..., axis], data["face_facets"]
         places, lengths = self._places(axis)
-        if axis == 2:
-            through_ends = np.vecdot(
-                normals * self.ends[2].any(axis=0), self.end_values(2)[self.hybrid.cells[:, 1:]]
-            )
-            return np.maximum(self.total(through_ends), self.bulk / lengths.clip(1e-300))
         is_across = FACET_AXES[facets] == axis
         even = np.where(FACET_ENDS[facets], places[1, :, None], places[0, :, None])
         even = np.where(is_across, even, places.mean(axis=0)[:, None])
-        walls = (self._is_outer & is_across) | self._is_baffle
+        for end, faces in enumerate(self.ends[axis]):  # Cells that nothing crosses have u = 0.
+            even[faces] = end
+        walls = self._walls | self.ends[axis].any(axis=0)
         excess = self.total(np.vecdot(normals * walls, on_faces - even))
         return in_cells - excess + (self.bulk - self.volumes) / lengths.clip(1e-300)
 
-    def periodic(self) -> np.ndarray:
-        """(n,) ids, equal for the two halves of a face that joins opposite sides of a sample.
+    def periodic(self) -> tuple[np.ndarray, np.ndarray]:
+        """Join the faces of opposite ends.
 
         The cells of blocks must be boxes, so that those at the two ends of a row face each other.
+
+        Returns:
+            (n,) ids, equal for the two halves of such a face; and (3,) the axes that have some.
         """
         data, hybrid = self.cells.data, self.hybrid
         is_end = self.ends.any(axis=(0, 1))
         cell, face = np.nonzero(is_end & (data["face_repeats"] | self._by_block))
         keys = data["face_ids"][cell, face, None]
+        axes = FACET_AXES[data["face_facets"][cell, face]]
         if self._by_block:
-            axes = FACET_AXES[data["face_facets"][cell, face]]
             rows = indices(self.cells.mesh).T[cell] * (axes[:, None] != np.arange(3))
             keys = np.column_stack([self.label[cell], axes, rows])
         points = hybrid.cells[cell, 1 + face]
         ids = hybrid.point_ids.copy()
         others = twins(self.comm, keys, ids[points])
         ids[points] = np.where(others < 0, ids[points], np.minimum(ids[points], others))
-        return ids
+        return ids, self.comm.allreduce(np.bincount(axes[others >= 0], minlength=3)) > 0

@@ -204,3 +204,11 @@ def test_a_deck_one_cell_wide_is_no_table(coarsen):
         "DIMENS\n 1 1 3 /\nDZV\n1\n2\n1 /\nDXV\n 5 /\nDYV\n 5 /\nPERMX\n 3*7 /\n", [1] * 3
     )
     assert fine["directional_permeability"] == pytest.approx([7] * 3)
+
+
+def test_blocks_that_join_two_reservoirs_are_warned_of(coarsen, caplog):
+    text = BOX + "PERMX\n 192*100 /\nMULTZ\n 48*1 48*0 96*1 /\n"
+    coarsen(text, [2, 2, 2])
+    assert "keeps apart" not in caplog.text
+    coarsen(text, [2, 2, 1])
+    assert "In 4 blocks, the coarse deck joins rock that the fine one keeps apart" in caplog.text

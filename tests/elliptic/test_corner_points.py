@@ -11,6 +11,7 @@ from reservoirs import array
 
 import hpc_mcgms
 from hpc_mcgms.errors import InputError
+from hpc_mcgms.io.readers.grdecl import Deck
 
 ROCK = [100, 50, 10]
 ONE_BLOCK = [1, 1, 1]
@@ -111,11 +112,15 @@ def test_the_scheme_converges_where_two_point_fluxes_do_not(upscale, caplog):
     assert "two-point fluxes conduct" in caplog.text
 
 
-def test_two_point_fluxes_stay_by_a_key(upscale, caplog):
+def test_two_point_fluxes_stay_by_a_key(upscale, tmp_path, caplog):
     text = laminate(8, 1).split("PERMX")[0] + "PERMX\n 136*100 /\n"
     found = upscale(text, compare=True, top={"discretisation": "volumes"})
     assert found.summary["discretisations"] == ["volumes"]
-    assert values(found)[0] < 90
+    case = {"mesh": {"file": tmp_path / "g.grdecl"}, "basis": {"tolerance": 1e-5}}
+    case["boundary"] = {"left": {"dirichlet": 1}, "right": {"dirichlet": 0}}
+    flux = hpc_mcgms.run(case, MPI.COMM_SELF).summary["boundary_flux"]["left"]
+    assert values(found)[0] == pytest.approx(flux * 80 / (4 * 40), rel=1e-4)
+    assert values(found)[0] < 80
     assert "Remove discretisation" in caplog.text
 
 
@@ -262,3 +267,45 @@ def test_holes_count_alike_in_a_box_and_in_a_dip(upscale):
     level = values(upscale(grid.text(rock), top={"discretisation": "volumes"}))
     grid.depths += at_corners(np.tile(np.arange(9) * 0.01, (9, 1)))
     assert values(upscale(grid.text(rock))) == pytest.approx(level, rel=1e-3)
+
+
+def ellipse(more):
+    j, i = (np.indices((16, 24)) + 0.5) / np.reshape([16, 24], (2, 1, 1)) - 0.5
+    active = np.broadcast_to(np.hypot(i, j) < 0.48, (2, 16, 24))
+    text = "DIMENS\n 24 16 2 /\nDXV\n 24*50 /\nDYV\n 16*50 /\nDZV\n 2*5 /\nPERMX\n 768*100 /\n"
+    return text + array("ACTNUM", active * 1) + more
+
+
+@pytest.mark.parametrize("factor", [1e-2, 1e-5, 0])
+def test_no_flow_passes_by_a_fault_across_a_ragged_field(upscale, tmp_path, factor):
+    """The fault is in series with the rock, and between blocks it needs no other multiplier."""
+    found = upscale(ellipse(f"EQUALS\n MULTX {factor} 12 12 /\n/\n"), [4, 4, 1])
+    assert values(found)[0] == pytest.approx(100 * factor * 23 / (22 * factor + 1), rel=0.1)
+    [multipliers] = Deck(tmp_path / "o/effective.grdecl", None, layered=False).properties.arrays(
+        ["MULTX"]
+    )
+    assert multipliers[0, 1:3, 1] == pytest.approx(6 * factor / (5 * factor + 1), rel=0.25)
+    assert multipliers[0, 1:3, ::2] == pytest.approx(1, rel=0.5)
+
+
+def test_a_stray_cell_is_no_end_of_a_field(upscale):
+    text = ellipse("EQUALS\n ACTNUM 0 1 6 /\n ACTNUM 1 1 1 8 8 1 1 /\n/\n")
+    assert values(upscale(text)) == pytest.approx([100] * 3)
+
+
+def test_a_lens_that_thins_to_nothing(upscale, tmp_path, caplog):
+    """Its top and bottom meet, and its sides have no area to repeat through."""
+    grid = SeededGrid(0, "sheared", (4, 12, 12))
+    grid.pillars[..., :2] = np.moveaxis(np.mgrid[:13, :13][::-1], 0, -1)[:, :, None] * 50
+    bulge = np.sin(np.linspace(0, np.pi, 13)).round(9)
+    levels = at_corners(np.multiply.outer(np.arange(5) - 2, 3 * np.outer(bulge, bulge)))
+    grid.depths = 2000 + np.stack([levels[:-1], levels[1:]], axis=1)
+    found = upscale(grid.text(*ROCK), [6, 6, 2], compare=True)
+    assert values(found) == pytest.approx(ROCK, rel=1e-3)
+    assert found.summary["two_point_conductance"][2] == pytest.approx(1, abs=0.1)
+    [multipliers] = Deck(tmp_path / "o/effective.grdecl", None, layered=False).properties.arrays(
+        ["MULTZ"]
+    )
+    assert multipliers[0, 2:4, 2:4] == pytest.approx(1, rel=0.3)
+    assert values(upscale(grid.text(*ROCK), boundary="periodic")) == pytest.approx(ROCK, rel=1e-3)
+    assert "along x do not meet" in caplog.text

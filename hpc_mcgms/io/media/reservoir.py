@@ -264,11 +264,23 @@ def _add_ends(mesh: Voxels, source: _Source) -> None:
     """The ``end_facets``, which the inactive cells inside the outline help to find. Collective."""
 
     def rows(_: ReservoirGrid, cells: np.ndarray) -> _Rows:
-        has_area = source.outline.has_area()[cells][:, SIDE_OF_FACET]
-        return {"inside": source.outline.inside.flat[cells], "has_area": has_area}
+        outline = source.outline
+        outer = outline.outer_sides()[cells][:, SIDE_OF_FACET]
+        return {
+            "inside": outline.inside.flat[cells],
+            "has_area": outline.has_area()[cells][:, SIDE_OF_FACET],
+            "in_body": outline.in_body().flat[cells],
+            "is_thin": outline.is_thin().flat[cells],
+            "outline": np.packbits(outer, axis=1, bitorder="little")[:, 0],
+        }
 
-    ends = partial(end_facets, mesh, **source.fetch(mesh, rows))
-    mesh.cell_data |= {"ends": ends(), "block_ends": ends(block=mesh.cell_data["block"])}
+    found = source.fetch(mesh, rows)
+    ends = partial(end_facets, mesh, found["inside"], found["has_area"])
+    data = mesh.cell_data
+    data["outline"] = found["outline"]
+    data["block_ends"] = ends(in_body=found["inside"], block=data["block"])
+    data["ends"] = ends(in_body=found["in_body"])
+    data["ends"][found["is_thin"], 2] = 0
 
 
 def _add_faces(mesh: Voxels, source: _Source, refine: int, *, periodic: bool) -> None:

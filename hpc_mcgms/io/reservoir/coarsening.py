@@ -15,8 +15,8 @@ from hpc_mcgms.io.reservoir.outline import GridOutline
 Cuts = Sequence[np.ndarray]
 """For i, j and k, the blocks' boundaries in cells from the first. They may fall inside cells."""
 
-_OPENING = 0.1
-"""A block whose corners enclose less than this share of its mean thickness is opened to it."""
+_PINCHED = 1 / 3
+"""A block whose corners enclose less than this share of its mean thickness is opened to that."""
 
 
 class CoarseDeck(NamedTuple):
@@ -121,8 +121,9 @@ def _geometry(fine: CornerPoint, cuts: Cuts) -> CornerPoint:
 def _opened(blocks: CornerPoint, thickness: np.ndarray) -> CornerPoint:
     """With some volume in each block that has cells, so that a simulator keeps their pores."""
     own = abs(np.diff(blocks.depths, axis=1)).mean(axis=(1, 3, 5))
-    added = (_OPENING * thickness - own).clip(0)
+    added = np.where(own < _PINCHED * thickness, thickness - own, 0)
     levels = np.cumsum(np.pad(added, ((1, 0), (0, 0), (0, 0))), axis=0)
+    levels -= levels[-1] / 2
     shifts = np.stack([levels[:-1], levels[1:]], axis=1)[:, :, :, None, :, None]
     return CornerPoint(blocks.pillars, blocks.depths + blocks.direction * shifts)
 

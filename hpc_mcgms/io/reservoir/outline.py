@@ -4,7 +4,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy.ndimage import binary_fill_holes
+from scipy.ndimage import binary_fill_holes, label
 
 from hpc_mcgms.io.readers.grdecl import keywords
 from hpc_mcgms.io.readers.grdecl.geometry import (
@@ -23,6 +23,12 @@ _MOST_OUTSIDE = 0.02
 
 _LEAST_AT_A_SIDE = 0.1
 """Or if a side of the grid has less than this share of the active cells that is usual."""
+
+_ISLAND = 0.05
+"""A patch of columns with less than this share of the largest is too small to be an end."""
+
+_THIN = 0.3
+"""A column with less than this share of the mean thickness would short-circuit a vertical flow."""
 
 
 class GridSample(NamedTuple):
@@ -135,6 +141,26 @@ class GridOutline:
             any(statement.keyword in keywords.WELLS for statement in deck.statements),
             factors,
         )
+
+    def in_body(self) -> np.ndarray:
+        """[k, j, i] the cells inside that are on no small island."""
+        patches = label(self.inside.any(axis=0))[0]
+        sizes = np.bincount(patches.ravel())
+        return self.inside & (sizes >= _ISLAND * sizes[1:].max())[patches]
+
+    def is_thin(self) -> np.ndarray:
+        """[k, j, i] the cells in columns that are nearly pinched out."""
+        heights = (self.extents(2) * self.inside).sum(axis=0)
+        return np.broadcast_to(heights < _THIN * heights[heights > 0].mean(), self.inside.shape)
+
+    def outer_sides(self) -> np.ndarray:
+        """(cells, 6) the sides beyond which the sample ends."""
+        around = np.pad(self.inside, 1)
+        beyond = [around[1:-1, 1:-1, :-2], around[1:-1, 1:-1, 2:]]
+        beyond += [around[1:-1, :-2, 1:-1], around[1:-1, 2:, 1:-1]]
+        counts = np.cumsum(self.inside, axis=0)
+        beyond += [counts > 1, counts < counts[-1]]
+        return ~np.stack(beyond, axis=-1).reshape(-1, 6)
 
     def has_area(self) -> np.ndarray:
         """(cells, 6) the sides that are not pinched out."""

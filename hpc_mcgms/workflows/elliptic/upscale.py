@@ -96,6 +96,7 @@ def upscale(
             "conductance": check.ratios,
             "by_permeability": check.by_permeability,
             "unadjusted": check.unadjusted,
+            "adjustment": check.adjustment,
             "nnc": len(check.conduction.listed),
         }
     if folder is not None:

@@ -222,6 +222,11 @@ class Deck:
         if not wanted and (given := [name for name in keywords.PERMEABILITIES if name in held]):
             wanted = [name if name in given else given[0] for name in keywords.PERMEABILITIES]
         missing = [name for name in wanted or ["PERMX"] if name not in (*held, "ACTNUM")]
+        if missing and set(held) <= keywords.GEOMETRY | {"ACTNUM"}:
+            raise InputError(
+                f"{self.path} has no {' or '.join(missing)}, and holds a grid alone. Name the "
+                f"file of its arrays in {table}.file."
+            )
         if missing:
             raise InputError(
                 f"{self.path} has no {' or '.join(missing)}. Set {table}.keyword to one of its "

@@ -38,6 +38,12 @@ PLAIN_ENOUGH = 0.05
 TOO_FAR = 0.1
 """A user should know when the coarse deck misses the fine one by more than this share."""
 
+_MUCH_ADJUSTED = 0.5
+"""And when the adjustment had to make up for more than this share."""
+
+_MOST_AT_SIDES = 4.0
+"""A ragged deck's sides give way by this factor at most, so that they hide no fault within it."""
+
 _BOX_BYTES = 2000
 """What each cell of a plain box takes while the flows between its blocks are solved."""
 
@@ -60,12 +66,14 @@ class CheckedDeck(NamedTuple):
         ratios: (3,) those of the deck as it is written.
         by_permeability: (3,) those that its permeabilities alone would give.
         unadjusted: (3,) those of its transmissibilities before they were adjusted.
+        adjustment: (3,) the median factor by which the connections along each axis then changed.
     """
 
     conduction: Conduction
     ratios: np.ndarray
     by_permeability: np.ndarray
     unadjusted: np.ndarray
+    adjustment: np.ndarray
 
 
 def checked_deck(
@@ -109,6 +117,19 @@ def checked_deck(
             "xyz"[axis],
             "though the fine one does not" if np.isinf(ratio) else f"{ratio:.2g} times as much",
             remedy,
+        )
+    elif flows is not None and flows.mixed and len(grid.owner) > 1:
+        log.warning(
+            "In %s blocks, the coarse deck joins rock that the fine one keeps apart. Choose "
+            "coarse.blocks so that seals and barriers lie between blocks.",
+            f"{flows.mixed:,}",
+        )
+    elif _misses(found.adjustment).max() > _MUCH_ADJUSTED:
+        axis = _misses(found.adjustment).argmax()
+        log.warning(
+            "To conduct as the fine one along %s, the coarse deck's connections were multiplied by "
+            "%.2g. Other flows may be as far off: use more blocks, with barriers between them.",
+            *("xyz"[axis], found.adjustment[axis]),
         )
     return found
 
@@ -177,7 +198,8 @@ class _Maker:
             is_shut = (diagonals[self._active] == 0).all(axis=0)
             ratios = share_of(found * ~is_shut, self._wanted)
         is_good = _misses(ratios).max() < PLAIN_ENOUGH and diagonals[self._active].all()
-        return CheckedDeck(conduction, ratios, ratios, ratios), bool(is_good) or len(diagonals) == 1
+        found = CheckedDeck(conduction, ratios, ratios, ratios, np.ones(3))
+        return found, bool(is_good) or len(diagonals) == 1
 
     def connected(self, flows: BlockFlows, sides: _SideFlows | None) -> CheckedDeck:
         """The deck with the transmissibilities that some flows through the fine grid give."""
@@ -203,10 +225,10 @@ class _Maker:
         best = None
         for values, ends in trials:
             first = self._with(bare._replace(ends=ends), geometric, faces, values)
-            conduction, unadjusted = self._adjusted(first, geometric, targets)
+            conduction, unadjusted, adjustment = self._adjusted(first, geometric, targets)
             ratios = share_of(self._conductances(self._read(conduction)), targets)
             if best is None or _misses(ratios).max() <= _misses(best.ratios).max():
-                best = CheckedDeck(conduction, ratios, by_permeability, unadjusted)
+                best = CheckedDeck(conduction, ratios, by_permeability, unadjusted, adjustment)
             if _misses(ratios).max() <= TOO_FAR:
                 break
         assert best is not None
@@ -215,7 +237,8 @@ class _Maker:
             shares = np.where(areas > 0, sides.areas / areas.clip(1e-300), 1)
             first = conduction._replace(ends=shares)
             fitted = self._adjusted(first, geometric, sides.conductances, at_sides=True)[0]
-            conduction = conduction._replace(sides=fitted.ends)
+            limits = shares / _MOST_AT_SIDES, shares * _MOST_AT_SIDES
+            conduction = conduction._replace(sides=fitted.ends.clip(*limits))
         if len(positive) == 1 and directional.any():
             conduction = conduction._replace(permeability=directional)
         return best._replace(conduction=conduction)
@@ -290,8 +313,8 @@ class _Maker:
         targets: np.ndarray,
         *,
         at_sides: bool = False,
-    ) -> tuple[Conduction, np.ndarray]:
-        """A deck with the target conductances, and the ratios to them of the first one.
+    ) -> tuple[Conduction, np.ndarray, np.ndarray]:
+        """A deck with the target conductances, and its ``unadjusted`` and ``adjustment``.
 
         For the flows ``at_sides``, only the ends change.
         """
@@ -313,4 +336,6 @@ class _Maker:
         ]
         data["face_multipliers"] = data["face_multipliers"] * scales[links]
         faces = BlockFaces(samples)
-        return self._with(first._replace(ends=ends), geometric, faces, faces.multiplied), unadjusted
+        adjusted = self._with(first._replace(ends=ends), geometric, faces, faces.multiplied)
+        changes = (scales[links[(samples.cells.across >= 0) & (across == a)]] for a in range(3))
+        return adjusted, unadjusted, np.array([np.median(x) if len(x) else 1 for x in changes])

@@ -1,7 +1,7 @@
 """The effective tensors of a reservoir grid's samples, whatever their shape.
 
-For each axis, u rises from 0 to 1 between the sample's ends, and nothing passes the rest of its
-outline. Or else u less that rise is periodic. The tensor K maps the mean gradients of these flows
+For each axis, u is 0 and 1 on the sample's two ends, and nothing passes the rest of its
+outline. Or else u less a rise of 1 is periodic. The tensor K maps the mean gradients of these flows
 to their mean fluxes, <κ∇u> = K <∇u>, with the means taken over the sample's volume (Wu,
 Efendiev and Hou, 2002). So one rock gives its own permeability in any outline, and in a box the
 result is a laboratory's.
@@ -20,6 +20,7 @@ import numpy as np
 from hpc_mcgms.linalg.tensors import Effective, effective
 from hpc_mcgms.mesh.connectivity import point_pieces
 from hpc_mcgms.mesh.faces import FaceSamples
+from hpc_mcgms.parallel import log
 from hpc_mcgms.physics.diffusion.fine import FineSolver
 from hpc_mcgms.physics.diffusion.permeameter import NOTHING, Remembered, computed
 from hpc_mcgms.physics.diffusion.reservoir.mimetic import Mimetic
@@ -109,14 +110,24 @@ class GridPermeameter:
         return flow
 
     def periodic(self, axes: Sequence[int]) -> Readings:
-        """With each sample repeated. A face with none opposite is a wall."""
+        """With each sample repeated. A face with none opposite is a wall.
+
+        An axis whose ends do not meet at all, as in a wedge, is sealed instead.
+        """
         samples, mesh = self._samples, self._mesh
-        merged = samples.periodic()
+        merged, meets = samples.periodic()
         rim = mesh.cells[:, 1:][samples.ends.any(axis=(0, 1))]
         anchors = point_pieces(mesh, merged=(rim, merged[rim]))[1] == merged
         solver = FineSolver(self._forms, anchors, merged=merged)
 
         def flow(axis: int) -> GridFlow:
+            if not meets[axis] and len(samples.bulk) == 1:
+                log.warning(
+                    "The grid's two ends along %s do not meet if it is repeated, so that flow is "
+                    "sealed instead.",
+                    "xyz"[axis],
+                )
+                return self.sealed_flow(axis)
             start = samples.end_values(axis)
             return self._flow(solver.solve(np.zeros(len(start)), start, self._tolerance))
 

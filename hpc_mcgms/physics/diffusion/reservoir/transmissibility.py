@@ -20,6 +20,9 @@ _PRIOR = 0.1
 _ACROSS = 0.1
 """The weight of the flows along the other axes, which two-point fluxes often cannot follow."""
 
+_MIXED = 0.2
+"""A block mixes compartments if this share of its rock lies outside its own."""
+
 _FURTHEST = 1000.0
 """The flows change a local estimate by this factor at most."""
 
@@ -84,6 +87,7 @@ class BlockFlows(NamedTuple):
         pressures: (b, 3) the mean of its u in each block's own compartment, or NaN.
         compartments: (b,) that of each block.
         reaches: (b, 3, 2) whether that compartment touches each end.
+        mixed: How many blocks have much rock outside their own compartment.
         means: (b, 3) the arithmetic mean of κ in each block.
     """
 
@@ -94,6 +98,7 @@ class BlockFlows(NamedTuple):
     pressures: np.ndarray
     compartments: np.ndarray
     reaches: np.ndarray
+    mixed: int
     means: np.ndarray
 
     def transmissibilities(self, permeability: np.ndarray, lengths: np.ndarray) -> np.ndarray:
@@ -170,5 +175,6 @@ def measure_flows(
         table[:count],
         compartments,
         np.moveaxis(np.array(reaches), -1, 0),
+        int((mean(1.0 * (ranks != compartments[block]), volumes) > _MIXED).sum()),
         np.column_stack([mean(kappa, volumes) for kappa in data["kappa"].T]),
     )

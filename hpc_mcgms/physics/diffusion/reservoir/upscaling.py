@@ -36,9 +36,7 @@ def _polyhedral(mesh: ReservoirMesh, grid: CoarseGrid) -> Polyhedral:
         data |= box_faces(mesh)
     net = data.get("face_net", np.ones(mesh.cell_count)).clip(1e-10)
     data["kappa"] = np.column_stack([data["kappa"]]) * np.column_stack([net, net, net**0])
-    return Polyhedral(
-        replace(mesh, cell_data=data), grid, mesh.sample.distances, is_ragged=mesh.sample.is_ragged
-    )
+    return Polyhedral(replace(mesh, cell_data=data), grid, mesh.sample.distances)
 
 
 def whole_sample(mesh: ReservoirMesh, grid: CoarseGrid, *, at_sides: bool = False) -> FaceSamples:
@@ -88,20 +86,25 @@ class GridUpscaling:
             meter = self._meter(samples, "whole")
             sealed, self.flows = measure_flows(samples, meter, self._axes)
             found = meter.periodic(self._axes) if is_periodic else sealed
-            factors = None if section.sample else sample.shape_factors
-            is_skewed = self.discretisations == ["volumes"] and not sample.has_box_cells
-            if factors is None and is_skewed and not sample.is_ragged:
-                # Two-point fluxes have no true gradient on such cells, only a drop along each row.
-                factors = mesh.coarse.whole_lengths**2 / mesh.coarse.volumes.sum()
-            if factors is not None:
-                found = _by_conductances(found, factors)
-                permeability = sealed.conductances[0] * factors
-                self.flows = self.flows._replace(permeability=permeability)
-            self.whole = _measured(samples, found.effective, meter.unknowns)
+            unknowns = meter.unknowns
             del meter
             self.two_point = None
-            if not sample.is_two_point and case.output.bounds is not False:
-                self.two_point = self._compare(samples, sealed)
+            factors = None if section.sample else sample.shape_factors
+            if sample.is_two_point and not (sample.has_box_cells or sample.is_ragged):
+                # A coarse deck of format version 3 was made for the drop along each row.
+                by_rows = mesh.coarse.whole_lengths**2 / mesh.coarse.volumes.sum()
+                factors = by_rows if factors is None else factors
+            is_mimetic = self.discretisations == ["mimetic"]
+            if not sample.is_two_point and not (is_mimetic and case.output.bounds is False):
+                mimetic, self.two_point = self._compare(samples, sealed)
+                if not is_mimetic:  # Two-point fluxes have no true gradient on skewed cells.
+                    factors = mimetic.effective.directional[0] / mimetic.conductances[0].clip(
+                        1e-300
+                    )
+            if factors is not None:
+                found = _by_conductances(found, factors)
+                self.flows = self.flows._replace(permeability=sealed.conductances[0] * factors)
+            self.whole = _measured(samples, found.effective, unknowns)
         with timers("blocks"):
             self.blocks = self.whole
             if len(grid.owner) > 1:
@@ -119,21 +122,21 @@ class GridUpscaling:
         return GridPermeameter(samples, scheme, self._accuracy, remembered)
 
     def _blocks(self, samples: FaceSamples, *, periodic: bool) -> Measured:
-        """A sliver of rock that has no two ends along an axis takes the mean of its cells."""
+        """Slivers of rock that do not reach from end to end take the mean of their cells."""
         meter = self._meter(samples, "blocks")
         found = (meter.periodic if periodic else meter.sealed)(self._axes).effective
-        ends = [[samples.total(faces.any(axis=1)) for faces in pair] for pair in samples.ends]
-        is_sliver = ~np.all(ends, axis=1).T & ~samples.walled[:, None] & (found.directional == 0)
+        is_sliver = ~samples.walled[:, None] & (found.directional == 0)
         means = meter.arithmetic * is_sliver
         found = Effective(found.tensor + means[:, None] * np.eye(3), found.directional + means)
         return _measured(samples, found, meter.unknowns)
 
-    def _compare(self, samples: FaceSamples, own: Readings) -> np.ndarray:
-        """Solve the other scheme, and warn if they differ."""
+    def _compare(self, samples: FaceSamples, own: Readings) -> tuple[Readings, np.ndarray]:
+        """Solve the other scheme, and warn if they differ. Gives the mimetic readings too."""
         is_mimetic = self.discretisations == ["mimetic"]
         other = "volumes" if is_mimetic else "mimetic"
         remembered = in_journal(self._journal, f"other {other}")
-        theirs = GridPermeameter(samples, other, _COMPARISON, remembered).sealed(self._axes)
+        accuracy = _COMPARISON if is_mimetic else self._accuracy
+        theirs = GridPermeameter(samples, other, accuracy, remembered).sealed(self._axes)
         mimetic, two_point = (own, theirs) if is_mimetic else (theirs, own)
         ratios = share_of(two_point.conductances[0], mimetic.conductances[0])
         misses = abs(np.nan_to_num(ratios, nan=1) - 1)
@@ -147,7 +150,7 @@ class GridUpscaling:
                 "cells are skewed or faulted, where they are not consistent. %s.",
                 *("xyz"[axis], 100 * misses[axis], "more" if ratios[axis] > 1 else "less", remedy),
             )
-        return ratios
+        return mimetic, ratios
 
 
 def _scheme(case: EllipticCase, mesh: ReservoirMesh, sample: GridSample) -> str:
