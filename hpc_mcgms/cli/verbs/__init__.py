@@ -36,9 +36,7 @@ _SCAN_FLAGS = {
 def add_case_arguments(parser: argparse.ArgumentParser, *, scans: bool = False) -> None:
     """``CASE.toml`` or ``--example NAME``, and ``--set``; perhaps a scan in place of the case."""
     source = parser.add_mutually_exclusive_group(required=True)
-    what = (
-        "the case file" + ", a reservoir deck, or a scan or mesh of pores" * scans
-    )
+    what = "the case file" + ", a reservoir deck, or a scan or mesh of pores" * scans
     source.add_argument(
         "case", nargs="?", type=Path, metavar="CASE.toml" + "|SCAN" * scans, help=what
     )
