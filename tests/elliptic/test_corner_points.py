@@ -309,3 +309,10 @@ def test_a_lens_that_thins_to_nothing(upscale, tmp_path, caplog):
     assert multipliers[0, 2:4, 2:4] == pytest.approx(1, rel=0.3)
     assert values(upscale(grid.text(*ROCK), boundary="periodic")) == pytest.approx(ROCK, rel=1e-3)
     assert "along x do not meet" in caplog.text
+
+
+def test_one_rock_keeps_its_permeability_on_a_stair_of_level_columns(upscale):
+    text = BOX + array("TOPS", np.tile(1000 + 3 * np.arange(6), 4))
+    found = upscale(text + "PERMX\n 120*100 /\nPERMY\n 120*50 /\nPERMZ\n 120*1 /\n", [2, 2, 2])
+    assert found.summary["discretisations"] == ["volumes"]
+    assert values(found) == pytest.approx([100, 50, 1])

@@ -151,9 +151,14 @@ class GridPermeameter:
         flow = flow_along(axis)
         samples = self._samples
         data = self._mesh.cell_data
+        normals, centres = data["link_normals"], data["link_centres"]
+        if self._forms.two_point:  # Its flux runs straight across a side, wherever a face is on it.
+            squares = np.vecdot(normals, normals)[..., None]
+            across = normals * np.vecdot(normals, centres)[..., None] / squares.clip(1e-300)
+            centres = np.where(squares > 0, across, centres)
         by_cell = [
-            *np.einsum("mk,mkd->dm", flow.inflows, data["link_centres"]),
-            *np.einsum("mk,mkd->dm", flow.rises, data["link_normals"]),
+            *np.einsum("mk,mkd->dm", flow.inflows, centres),
+            *np.einsum("mk,mkd->dm", flow.rises, normals),
             np.vecdot(flow.inflows, flow.rises),
         ]
         sums = np.column_stack([samples.total(values) for values in by_cell])
