@@ -70,7 +70,7 @@ def _elliptic(case: EllipticCase, comm: MPI.Comm) -> Survey:
     )
     from hpc_mcgms.physics.diffusion.wells import Wells
     from hpc_mcgms.substructure.condensation import subdomain_kind
-    from hpc_mcgms.workflows.elliptic.report import medium_panels
+    from hpc_mcgms.workflows.elliptic.medium_panels import medium_panels
 
     stored = None
     if case.basis.file is not None:

@@ -1,28 +1,23 @@
 """The files, pictures and figures of an elliptic run."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from hpc_mcgms.continua.threshold import conductivity
-from hpc_mcgms.io.case.elliptic import EllipticCase
-from hpc_mcgms.io.media.units import kappa_unit, length_unit
+from hpc_mcgms.io.media.units import length_unit
 from hpc_mcgms.io.results.panels import Panel, save_panels
 from hpc_mcgms.io.results.raster import Raster
 from hpc_mcgms.io.results.xdmf import Fields
-from hpc_mcgms.mesh.mesh import Mesh
 from hpc_mcgms.parallel import log
 from hpc_mcgms.physics.diffusion.model import EllipticModel
 from hpc_mcgms.physics.diffusion.problem import EllipticProblem
 from hpc_mcgms.substructure.system import CoarseSystem
+from hpc_mcgms.workflows.elliptic.medium_panels import medium_panels
 
 LARGE_ERROR = 5.0
 """In percent. The paper's own errors start here, and a user should know of any such."""
-
-SINGLE_PRECISION = 1e-6
-"""What the round-off of a file's numbers can do to log₁₀ κ."""
 
 SOLVED = 1e-10
 """An error below this share of the solution's range is round-off."""
@@ -169,20 +164,3 @@ def plot(model: EllipticProblem, path: Path, u: np.ndarray, fine: np.ndarray | N
         error = picture_of(mesh.field(u - fine), thin=True)
         panels.append(Panel("error: solution − reference", error, "RdBu_r", noise, signed=True))
     save_panels(path, raster, panels, length_unit(model.case, mesh.geometry))
-
-
-def medium_panels(
-    case: EllipticCase,
-    raster: Raster,
-    mesh: Mesh,
-    names: Sequence[str],
-    lines: Sequence[np.ndarray],
-) -> list[Panel]:
-    """The pictures of κ, and of the continua under some coarse lines. Collective."""
-    logs = raster.of_cells(np.log10(conductivity(mesh.cell_data["kappa"])), thin=True)
-    labels = raster.of_cells(mesh.cell_data["continuum"], thin=True)
-    unit = kappa_unit(case, mesh)
-    return [
-        Panel("log₁₀ κ" + f" ({unit})" * bool(unit), logs, "cividis", SINGLE_PRECISION),
-        Panel("continua", labels, names=names, lines=lines),
-    ]
