@@ -26,7 +26,7 @@ from hpc_mcgms.io.reservoir.cutting import cut_faces, cut_rows
 from hpc_mcgms.io.reservoir.faces import Polyhedra
 from hpc_mcgms.io.reservoir.grid import ReservoirGrid
 from hpc_mcgms.io.reservoir.links import SIDE_OF_FACET, cell_rows
-from hpc_mcgms.io.reservoir.outline import GridOutline, GridSample, outline_of
+from hpc_mcgms.io.reservoir.outline import GridOutline, GridSample, grid_outline
 from hpc_mcgms.mesh.blocks import CoarseGrid, partition
 from hpc_mcgms.mesh.box import Box
 from hpc_mcgms.mesh.faces import end_facets
@@ -237,7 +237,7 @@ class _Source:
     def outline(self) -> GridOutline:
         """That of the grid, on rank 0."""
         measurement = _measurement.get()
-        return outline_of(
+        return grid_outline(
             cast(ReservoirGrid, self.grid), measurement.sample if measurement else None
         )
 

@@ -4,7 +4,6 @@ Modelling tools write anything for the corners of a cell that does not exist: of
 """
 
 import numpy as np
-from scipy.ndimage import binary_dilation, distance_transform_edt
 
 from hpc_mcgms.io.readers.grdecl.geometry import CornerPoint, on_pillars
 from hpc_mcgms.io.readers.grdecl.keywords import UNDEFINED_FROM
@@ -40,6 +39,8 @@ def tightened(geometry: CornerPoint, active: np.ndarray) -> CornerPoint:
 
 def _in_use(active: np.ndarray) -> np.ndarray:
     """[j, i] the pillars of the columns that have an active cell."""
+    from scipy.ndimage import binary_dilation
+
     columns = np.pad(active.any(axis=0), (0, 1))
     return binary_dilation(columns, [[0, 0, 0], [0, 1, 1], [0, 1, 1]])
 
@@ -62,6 +63,8 @@ def _between(depths: np.ndarray, known: np.ndarray) -> tuple[np.ndarray, np.ndar
 
 
 def _filled(depths: np.ndarray, known: np.ndarray) -> np.ndarray:
+    from scipy.ndimage import distance_transform_edt
+
     if known.all():
         return depths
     above, below, place = _between(depths, known)
@@ -76,6 +79,8 @@ def _filled(depths: np.ndarray, known: np.ndarray) -> np.ndarray:
 
 def _extended(geometry: CornerPoint, active: np.ndarray, kept: np.ndarray) -> np.ndarray:
     """The pillars. Any but the kept ones continues the nearest in use, by the grid's mean steps."""
+    from scipy.ndimage import distance_transform_edt
+
     if kept.all():
         return geometry.pillars
     pillars = geometry.pillars

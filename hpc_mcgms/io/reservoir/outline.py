@@ -4,7 +4,6 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy.ndimage import binary_fill_holes, label
 
 from hpc_mcgms.io.readers.grdecl import keywords
 from hpc_mcgms.io.readers.grdecl.geometry import (
@@ -94,6 +93,8 @@ class GridOutline:
     @cached_property
     def inside(self) -> np.ndarray:
         """[k, j, i] the active cells, and the inactive ones that are in the way of a flow."""
+        from scipy.ndimage import binary_fill_holes
+
         grid = self._grid
         if self.is_box_of_boxes:
             return np.ones(grid.deck.shape, bool)
@@ -144,6 +145,8 @@ class GridOutline:
 
     def in_body(self) -> np.ndarray:
         """[k, j, i] the cells inside that are on no small island."""
+        from scipy.ndimage import label
+
         patches = label(self.inside.any(axis=0))[0]
         sizes = np.bincount(patches.ravel())
         return self.inside & (sizes >= _ISLAND * sizes[1:].max())[patches]
@@ -197,7 +200,7 @@ class GridOutline:
         return np.vstack([axes, [0, 0, -geometry.direction]])
 
 
-def outline_of(grid: ReservoirGrid, sample: str | None) -> GridOutline:
+def grid_outline(grid: ReservoirGrid, sample: str | None) -> GridOutline:
     """The outline that ``upscale.sample`` asks for, or that a coarse deck states, or as found."""
     is_ragged = None
     for statement, record in grid.deck.records("SAMPLE"):
